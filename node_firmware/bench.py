@@ -1,9 +1,8 @@
 """What a delay bench needs beside the relay: any scheme on demand, and a meter for embedding."""
 
 from node_firmware import schemes
-from node_firmware.compat import const
-from node_firmware.schemes.bloom import VARIANTS
 from node_firmware.seal import Key
+from node_firmware.wire import KIND_PLAIN
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -11,8 +10,6 @@ if TYPE_CHECKING:
     from typing import Any
 
     from node_firmware.interfaces import Config, Step
-
-KIND_PLAIN = const(3)
 
 
 class Plain:
@@ -29,12 +26,12 @@ class Plain:
 
 
 class Variant:
-    """A node's configuration with another scheme, seal level and Bloom filter."""
+    """A node's configuration with another scheme, seal level and parameters."""
 
     def __init__(self, base: "Config", setting: "tuple[int, ...]") -> None:
         self._base = base
-        self.kind, self.seal, self.bloom_hashes, variant, self.bloom_bits = setting
-        self.bloom_variant = VARIANTS[variant]
+        self.kind, self.seal, third, second, first = setting
+        self.parameters = first, second, third
         self.scheme = Plain() if self.kind == KIND_PLAIN else schemes.load(self.kind)  # type: Any
 
     def __getattr__(self, name: str) -> "Any":

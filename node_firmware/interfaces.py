@@ -24,12 +24,8 @@ class Config(Protocol):
     seal: int
     key: bytes
     beacon_key: bytes
-    symbols: int
+    parameters: tuple[int, ...]
     signatures: bytes
-    bloom_bits: int
-    bloom_hashes: int
-    bloom_variant: str
-    id_bits: int
     beacon_ms: int
     next_hop: int | None
     next_hop_address: bytes | None

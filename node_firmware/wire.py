@@ -10,8 +10,8 @@ from node_firmware.compat import const
 VERSION = const(1)
 RSU = const(0)
 
-# A packet's kind is its scheme, or one of two that carry no data.
-SCHEMES = ("ncee", "bloom", "list")
+# A packet's kind is its scheme's, from the table in `schemes`, or one of these.
+KIND_PLAIN = const(3)  # no provenance: only inside a probe
 KIND_PROBE = const(6)
 KIND_BEACON = const(7)
 SEALS = ("off", "source", "path")  # the index is also the number of tags

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from rsu_decoder._errors import InputError, NceeError, RadioError
+from rsu_decoder.common.errors import InputError, NceeError, RadioError
 
 __all__ = [
     "InputError",

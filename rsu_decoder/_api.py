@@ -6,18 +6,18 @@ from collections.abc import Generator, Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsu_decoder._codebook.arrays import checked_codebook
-from rsu_decoder._daemon.capture import decode_capture, open_capture
-from rsu_decoder._daemon.intake import Intake
-from rsu_decoder._daemon.stream import StreamDecoder
-from rsu_decoder._errors import InputError
-from rsu_decoder._network.network import Network
-from rsu_decoder._outputs.vitals import Vitals
-from rsu_decoder._pipeline.record import Record as Record
-from rsu_decoder._recovery import algorithms
-from rsu_decoder._recovery.checked import CheckedRecoverer, whole
-from rsu_decoder._recovery.result import Recoverer as Recoverer
-from rsu_decoder._recovery.result import Recovery as Recovery
+from rsu_decoder.codebook.arrays import checked_codebook
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.health import Health
+from rsu_decoder.daemon.capture import decode_capture, open_capture
+from rsu_decoder.daemon.intake import Intake
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.record import Record as Record
+from rsu_decoder.pipeline.stream import StreamDecoder
+from rsu_decoder.recovery import algorithms
+from rsu_decoder.recovery.checked import CheckedRecoverer, whole
+from rsu_decoder.recovery.result import Recoverer as Recoverer
+from rsu_decoder.recovery.result import Recovery as Recovery
 
 
 def listen(
@@ -32,14 +32,14 @@ def listen(
     port = port or opened.settings.rsu.port
     if not port:
         raise InputError("no port is named; give one, or set port under [rsu] in network.toml")
-    vitals = Vitals()
-    intake = Intake(opened, port, vitals, algorithm=algorithm)
+    health = Health()
+    intake = Intake(opened, port, health, algorithm=algorithm)
     try:
         while True:
             yield from intake.take()
-            vitals.log()
+            health.log()
     finally:
-        intake.link.close()
+        intake.reader.close()
 
 
 def read_capture(

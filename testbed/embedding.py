@@ -3,8 +3,8 @@
 from functools import cache
 from itertools import pairwise
 
-from rsu_decoder._network.network import Network
-from rsu_decoder._recovery.result import NodePath
+from rsu_decoder.network.network import Network
+from rsu_decoder.recovery.result import NodePath
 
 
 class Embedder:

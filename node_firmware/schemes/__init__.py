@@ -1,4 +1,7 @@
-"""One module per way of embedding an edge. A node carries only the one it uses."""
+"""The table of schemes: one module for each way of embedding an edge. A node carries only its own.
+
+A module has `field_bytes`, `edge` and `steps`, as interfaces.Scheme describes them.
+"""
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -6,15 +9,9 @@ if TYPE_CHECKING:
 
 
 def load(kind: int) -> "Any":
-    """`kind` is an index of wire.SCHEMES."""
-    if kind == 0:
-        from node_firmware.schemes import ncee
-
-        return ncee
-    if kind == 1:
-        from node_firmware.schemes import bloom
-
-        return bloom
-    from node_firmware.schemes import idlist
-
-    return idlist
+    # fmt: off
+    if kind == 0: from node_firmware.schemes import ncee; return ncee
+    if kind == 1: from node_firmware.schemes import bloom; return bloom
+    if kind == 2: from node_firmware.schemes import idlist; return idlist
+    # fmt: on
+    raise ValueError("no such scheme")

@@ -12,13 +12,12 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from node_firmware.interfaces import Config, Step
 
-VARIANTS = ("paper", "one-digest")
 _EDGE_ID_BYTES = const(16)
 _HEADER = "%ds" % HOPS_AT
 
 
 def field_bytes(config: "Config", hops: int) -> int:
-    return (config.bloom_bits + 7) >> 3 if hops else 0
+    return (config.parameters[0] + 7) >> 3 if hops else 0
 
 
 def edge(config: "Config", neighbour: int) -> bytearray:
@@ -28,8 +27,7 @@ def edge(config: "Config", neighbour: int) -> bytearray:
 
 
 def steps(config: "Config") -> "list[Step]":
-    bits = config.bloom_bits
-    hashes = config.bloom_hashes
+    bits, is_one_digest, hashes = config.parameters
     words = ">%dH" % hashes
 
     def hash_each(packet: bytearray, message: bytearray) -> None:
@@ -52,5 +50,5 @@ def steps(config: "Config") -> "list[Step]":
         position = (digest[0] << 8 | digest[1]) % bits
         packet[~(position >> 3)] |= 1 << (position & 7)
 
-    several = hash_each if config.bloom_variant == "paper" else hash_once
+    several = hash_once if is_one_digest else hash_each
     return [several if hashes > 1 else single_position] * config.max_hops

@@ -6,7 +6,7 @@ if TYPE_CHECKING:
 
 
 def field_bytes(config: "Config", hops: int) -> int:
-    return (max(0, hops - 1) * config.id_bits + 7) >> 3
+    return (max(0, hops - 1) * config.parameters[0] + 7) >> 3
 
 
 def edge(config: "Config", neighbour: int) -> int:
@@ -18,7 +18,7 @@ def steps(config: "Config") -> "list[Step]":
 
 
 def _step(config: "Config", hops: int) -> "Step":
-    shift = (hops - 1) * config.id_bits & 7
+    shift = (hops - 1) * config.parameters[0] & 7
 
     def within_a_byte(packet: bytearray, node: int) -> None:
         packet[-1] |= node << shift
@@ -27,4 +27,4 @@ def _step(config: "Config", hops: int) -> "Step":
         packet[-2] |= node << shift & 255
         packet[-1] = node << shift >> 8
 
-    return within_a_byte if shift + config.id_bits <= 8 else across_bytes
+    return within_a_byte if shift + config.parameters[0] <= 8 else across_bytes

@@ -24,21 +24,21 @@ def layout(symbols: int, hops: int) -> "tuple[int, int, int, int]":
 
 
 def field_bytes(config: "Config", hops: int) -> int:
-    groups, width, lane_bytes, _ = layout(config.symbols, hops)
+    groups, width, lane_bytes, _ = layout(config.parameters[0], hops)
     return groups * width + lane_bytes
 
 
 def edge(config: "Config", neighbour: int) -> "tuple[Any, ...]":
     """The groups' bytes, the spare symbols in the lanes of each width, and the groups' format."""
-    size = (config.symbols + 7) >> 3
+    size = (config.parameters[0] + 7) >> 3
     signature = config.signatures[neighbour * size : (neighbour + 1) * size]
-    groups = (config.symbols + 1) >> 3
+    groups = (config.parameters[0] + 1) >> 3
     spare = signature[groups] if size > groups else 0
     if form(config) == "short":
         return signature[0], relane(spare, 1, 4)
     if form(config) == "pair":
         return tuple(signature)
-    lanes = [relane(spare, 1, layout(config.symbols, 1 << w)[3]) for w in range(5)]
+    lanes = [relane(spare, 1, layout(config.parameters[0], 1 << w)[3]) for w in range(5)]
     return tuple([signature[:groups]] + lanes + ["%ds" % groups])
 
 
@@ -53,14 +53,14 @@ def steps(config: "Config") -> "list[Step]":
         return ncee_pair.STEPS[: config.max_hops]
     from node_firmware.schemes import ncee_long
 
-    return ncee_long.prepare(config.symbols, config.max_hops)
+    return ncee_long.prepare(config.parameters[0], config.max_hops)
 
 
 def form(config: "Config") -> str:
     """Which module has the steps. All give the same bytes, and a node carries only one."""
-    if 9 <= config.symbols <= 10 and config.max_hops <= 4:
+    if 9 <= config.parameters[0] <= 10 and config.max_hops <= 4:
         return "short"
-    return "pair" if 15 <= config.symbols <= 16 and config.max_hops <= 7 else "long"
+    return "pair" if 15 <= config.parameters[0] <= 16 and config.max_hops <= 7 else "long"
 
 
 def relane(lanes: int, old_bits: int, new_bits: int) -> int:

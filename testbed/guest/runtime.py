@@ -1,7 +1,7 @@
 """Gives an interpreter the modules of an XBee 3, then runs the code that the host sends.
 
 Each hardware call is a request on standard output and a reply on standard input; the other end is
-testbed/radio/interpreter.py. Every reply carries the time, so reading the clock needs no request.
+testbed/interpreters/child.py. Every reply carries the time, so reading the clock needs no request.
 """
 
 import builtins

@@ -3,7 +3,7 @@
 from functools import partial
 
 from node_firmware import wire
-from rsu_decoder._network.network import Network
+from rsu_decoder.network.network import Network
 from testbed.embedding import Embedder
 from testbed.sim.medium import Frame
 from testbed.sim.station import Station

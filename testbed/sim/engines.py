@@ -5,11 +5,11 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, Protocol
 
-from rsu_decoder._network.compile import compile_image
-from rsu_decoder._network.image import node_image
-from rsu_decoder._network.node_config import NodeConfig
+from rsu_decoder.firmware_image.compiler import compile_image
+from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.network.node_config import NodeConfig
 from testbed.guest.driver import Driver
-from testbed.radio.interpreter import BYTECODE_VERSION, TICKS_MASK, Board, Interpreter, write_files
+from testbed.interpreters.child import BYTECODE_VERSION, TICKS_MASK, Board, Interpreter, write_files
 
 
 class Engine(Protocol):

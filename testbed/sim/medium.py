@@ -9,9 +9,9 @@ from itertools import count
 from typing import NamedTuple
 
 from node_firmware import wire
-from rsu_decoder._network.network import Network
-from rsu_decoder._recovery.result import NodePath
-from testbed.radio import air
+from rsu_decoder.network.network import Network
+from rsu_decoder.recovery.result import NodePath
+from testbed import air
 from testbed.topology.model import Topology
 
 

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from node_firmware import wire
-from rsu_decoder._network.node_config import NodeConfig
-from testbed.radio import air
-from testbed.radio.interpreter import TICKS_MASK, Received
+from rsu_decoder.network.node_config import NodeConfig
+from testbed import air
+from testbed.interpreters.child import TICKS_MASK, Received
 from testbed.sim.engines import ChildEngine, Engine, LocalEngine
 from testbed.sim.medium import Frame, Medium, Trail
 

@@ -4,7 +4,7 @@ import threading
 from collections import Counter, deque
 from typing import Any
 
-from rsu_decoder._pipeline.record import Record
+from rsu_decoder.pipeline.record import Record
 from testbed.sim.medium import Trail
 
 

@@ -8,11 +8,11 @@ from itertools import pairwise
 from typing import Any, Protocol
 
 from node_firmware import wire
-from rsu_decoder._network.network import Network
-from rsu_decoder._pipeline.beacons import RootBeacons
-from rsu_decoder._progress import Progress, silent
-from rsu_decoder._recovery.result import NodePath
-from testbed.radio import air
+from rsu_decoder.common.progress import Progress, silent
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.beacons import RootBeacons
+from rsu_decoder.recovery.result import NodePath
+from testbed import air
 from testbed.sim.attacks import Attacks
 from testbed.sim.medium import Frame, Medium, Trail
 from testbed.sim.station import Station

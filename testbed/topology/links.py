@@ -5,8 +5,8 @@ from itertools import permutations
 from pathlib import Path
 
 from node_firmware.wire import RSU
-from rsu_decoder._errors import InputError
-from rsu_decoder._inputs.table import Row, read_lines, split_cells, to_node, to_number
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.inputs.table import Row, read_lines, split_cells, to_node, to_number
 
 _COLUMNS = ("src", "dst", "pdr")
 _SYNONYMS = {

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rsu_decoder._errors import InputError
-from rsu_decoder._inputs.table import Row, read_lines, to_number
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.inputs.table import Row, read_lines, to_number
 
 MAX_DURATION_S = 7 * 86400
 _MAX_VALUE = 1e12  # a speed of 1e9 is how a jump is written

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from node_firmware.wire import RSU
-from rsu_decoder._errors import InputError
-from rsu_decoder._inputs.table import Row, read_lines, to_node, to_number
-from rsu_decoder._recovery.result import NodePath
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.inputs.table import Row, read_lines, to_node, to_number
+from rsu_decoder.recovery.result import NodePath
 
 MAX_PATHS = 1_000_000
 _SEPARATOR = r"(?:->|[\s,;|>→\"'\[\]()])"

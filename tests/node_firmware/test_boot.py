@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 from rig import network, travel
 
-from rsu_decoder._network.compile import compile_image
-from rsu_decoder._network.image import node_image
-from rsu_decoder._pipeline.decoder import PacketDecoder
-from testbed.radio import air
-from testbed.radio.interpreter import (
+from rsu_decoder.firmware_image.compiler import compile_image
+from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from testbed import air
+from testbed.interpreters.child import (
     BYTECODE_VERSION,
     GuestError,
     GuestInterrupt,

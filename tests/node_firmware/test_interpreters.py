@@ -10,10 +10,10 @@ import soak_node
 from rig import Rig, network
 
 from node_firmware.beacon import Beacons
-from rsu_decoder._network.compile import compile_image
-from rsu_decoder._network.image import node_image
-from testbed.radio.interpreter import HEAP_BYTES, find_micropython, write_files
-from testbed.wasm import run_wasm
+from rsu_decoder.firmware_image.compiler import compile_image
+from rsu_decoder.firmware_image.sources import node_image
+from testbed.interpreters.child import HEAP_BYTES, find_micropython, write_files
+from testbed.interpreters.wasm import run_wasm
 
 SCRIPT = {"soak_node.py": Path(soak_node.__file__).read_bytes()}
 SOURCES = sorted(Path(str(resources.files("node_firmware"))).rglob("*.py"))
@@ -42,7 +42,7 @@ class Clock:
         network(15, 4, "bloom", bloom=(48, 8, "one-digest")),
         network(100, 9, "list", id_bits=7),
     ],
-    ids=lambda net: f"{net.settings.scheme}-{net.settings.max_hops}",
+    ids=lambda net: f"{net.settings.scheme.name}-{net.settings.max_hops}",
 )
 def test_32_bit_micropython_sends_the_bytes_that_cpython_does(net, monkeypatch):
     path = range(net.settings.nodes - 1, 0, -1)[: net.settings.max_hops]

@@ -8,8 +8,9 @@ from rig import Rig, network, travel
 from node_firmware import wire
 from node_firmware.link import Link
 from node_firmware.seal import Key
-from rsu_decoder._pipeline.decoder import PacketDecoder
-from testbed.radio.air import virtual_address
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.schemes import SCHEMES
+from testbed.air import virtual_address
 
 NET = network()
 
@@ -47,7 +48,7 @@ def test_a_repeat_is_relayed_once():
     assert rig.node.counters() == {"sent": 1, "repeated": 1}
 
 
-@given(st.sampled_from(wire.SCHEMES), st.sampled_from(wire.SEALS), st.integers(0, 6), st.data())
+@given(st.sampled_from(list(SCHEMES)), st.sampled_from(wire.SEALS), st.integers(0, 6), st.data())
 def test_any_bytes_are_relayed_or_counted(scheme, seal, hops, data):
     rig = Rig(network(scheme=scheme, seal=seal), 1, parent=0)
     rest = data.draw(st.binary(max_size=92))
@@ -63,7 +64,7 @@ def test_the_largest_payload_fills_the_last_frame_and_a_larger_one_is_refused():
 
 
 @pytest.mark.parametrize("seal", wire.SEALS)
-@pytest.mark.parametrize("scheme", wire.SCHEMES)
+@pytest.mark.parametrize("scheme", list(SCHEMES))
 def test_a_failed_edge_leaves_no_trace(scheme, seal):
     net = network(scheme=scheme, seal=seal)
     rig = Rig(net, 3, parent=2)

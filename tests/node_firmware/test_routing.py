@@ -3,7 +3,7 @@ import random
 from rig import Rig, network
 
 from node_firmware.beacon import NO_ROUTE, ROUND_MASK, Beacons
-from testbed.radio.air import virtual_address
+from testbed.air import virtual_address
 
 NET = network(nodes=30, scheme="list", id_bits=5)
 ROUND_MS = 5000

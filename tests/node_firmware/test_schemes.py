@@ -9,15 +9,15 @@ from rig import network, travel
 
 from node_firmware import wire
 from node_firmware.schemes import ncee
-from rsu_decoder._network.image import node_image
-from rsu_decoder._pipeline.fields import ncee_symbols
+from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.schemes.ncee import ncee_symbols
 
 
 def test_the_field_has_the_papers_size_at_every_width():
     base = network().shared_config
     for symbols in range(1, 257):
         for hops in range(32):
-            size = ncee.field_bytes(replace(base, symbols=symbols), hops)
+            size = ncee.field_bytes(replace(base, parameters=(symbols,)), hops)
             assert size == -(-symbols * hops.bit_length() // 8)
 
 
@@ -30,7 +30,7 @@ def test_the_field_has_the_papers_size_at_every_width():
 @example(6, [2**6 - 1] * 31)
 @example(23, [2**23 - 1] * 31)
 def test_the_field_holds_the_sum_after_every_hop(symbols, signatures):
-    config = replace(network().shared_config, symbols=symbols, max_hops=len(signatures))
+    config = replace(network().shared_config, parameters=(symbols,), max_hops=len(signatures))
     head = b"header and payload"
     packet, total = bytearray(head), [0] * symbols
     for hops, (step, bits) in enumerate(zip(ncee.steps(config), signatures, strict=True), 1):
@@ -45,7 +45,7 @@ def test_the_field_holds_the_sum_after_every_hop(symbols, signatures):
 
 @given(st.integers(1, 40), st.integers(1, 17), st.data())
 def test_a_corrupt_field_spoils_nothing_else(symbols, max_hops, data):
-    config = replace(network().shared_config, symbols=symbols, max_hops=max_hops)
+    config = replace(network().shared_config, parameters=(symbols,), max_hops=max_hops)
     config.signatures = ((1 << symbols) - 1).to_bytes(-(-symbols // 8), "little")
     hops = data.draw(st.integers(0, max_hops - 1))
     size = ncee.field_bytes(config, hops)

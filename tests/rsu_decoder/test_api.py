@@ -10,8 +10,8 @@ from codebooks import random_codebook
 from roadside import roadside_fixture, small_network  # noqa: F401
 
 import rsu_decoder
-from rsu_decoder._link.port import open_port
-from testbed.soak.traffic import Traffic
+from rsu_decoder.serial_api.port import open_port
+from testbed.traffic import Traffic
 
 
 def test_the_surface_is_small_and_loads_late():

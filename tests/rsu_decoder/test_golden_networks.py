@@ -7,9 +7,10 @@ import pytest
 from rig import Rig
 
 from node_firmware import wire
-from rsu_decoder._network.network import Network
-from rsu_decoder._pipeline.beacons import RootBeacons
-from rsu_decoder._pipeline.decoder import PacketDecoder
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.beacons import RootBeacons
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.schemes import SCHEMES
 
 GOLDEN = Path(__file__).parents[1] / "golden/format1"
 CASES = [json.loads(line) for line in (GOLDEN / "packets.jsonl").read_text().splitlines()]
@@ -26,7 +27,7 @@ def net(case):
 
 
 def test_every_scheme_and_seal_is_there():
-    names = {f"{scheme}-{seal}" for scheme in wire.SCHEMES for seal in wire.SEALS}
+    names = {f"{scheme}-{seal}" for scheme in list(SCHEMES) for seal in wire.SEALS}
     assert names <= {case["network"] for case in CASES}
 
 

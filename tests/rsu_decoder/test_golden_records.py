@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 import rsu_decoder
-from rsu_decoder._daemon.sink import Outputs, Sink
-from rsu_decoder._daemon.stream import StreamDecoder
-from rsu_decoder._network.network import Network
-from rsu_decoder._store.query import Filter, stored_records
+from rsu_decoder.daemon.sink import Outputs, Sink
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.stream import StreamDecoder
+from rsu_decoder.store.query import Filter, stored_records
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "format1"
 RECORDS = list(map(json.loads, (GOLDEN / "records.jsonl").read_text().splitlines()))

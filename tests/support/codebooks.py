@@ -4,7 +4,7 @@ from itertools import pairwise, permutations
 
 import numpy as np
 
-from rsu_decoder._codebook.codebook import Codebook, complete_edges
+from rsu_decoder.codebook.codebook import Codebook, complete_edges
 
 
 def random_codebook(nodes, symbols, seed, density=0.5, kept=1.0):

@@ -8,14 +8,14 @@ from itertools import pairwise
 from pathlib import Path
 
 from codebooks import random_codebook
+from networks import make_settings
 
 from node_firmware.link import Link
 from node_firmware.node import BROADCAST, Node
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.secrets import Secrets
-from rsu_decoder._network.settings import BloomSettings, Settings
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.secrets import Secrets
+from testbed.air import virtual_address
 from testbed.guest.driver import ToldRoute
-from testbed.radio.air import virtual_address
 
 TICKS = 2**30
 
@@ -23,10 +23,7 @@ TICKS = 2**30
 @cache
 def network(nodes=9, max_hops=5, scheme="ncee", seal="source", symbols=32, bloom=(), id_bits=4):
     """With a random codebook, which is quick to make and may have collisions."""
-    settings = Settings(
-        nodes, max_hops, scheme=scheme, seal=seal, symbols=symbols, id_bits=id_bits,
-        bloom=BloomSettings(*bloom),
-    )  # fmt: skip
+    settings = make_settings(nodes, max_hops, scheme, symbols, id_bits, bloom, seal=seal)
     codebook = random_codebook(nodes, symbols, seed=1) if scheme == "ncee" else None
     return Network(Path(), settings, Secrets(b"test" * 8), codebook, {})
 

@@ -7,21 +7,21 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 from cli import running
+from networks import make_settings
 from polling import wait_until
 
-from rsu_decoder._daemon import conversation, intake, link, sink, watch
-from rsu_decoder._daemon.daemon import Daemon
-from rsu_decoder._files import replace_file
-from rsu_decoder._link import adapter
-from rsu_decoder._link.framer import Framer
-from rsu_decoder._network.create import create_network, new_network
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.radio_setup import wanted_settings
-from rsu_decoder._network.settings import Settings
-from rsu_decoder._outputs import keeper
-from rsu_decoder._pipeline.record import Record
-from testbed.module.api_frames import frame, parse_transmit
-from testbed.module.uart import Uart
+from rsu_decoder.common.files import replace_file
+from rsu_decoder.daemon import conversation, folder_watch, intake, port_reader, sink
+from rsu_decoder.daemon.daemon import Daemon
+from rsu_decoder.network.create import create_network, new_network
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.pipeline.record import Record
+from rsu_decoder.serial_api import reconnecting_port
+from rsu_decoder.serial_api.framer import Framer
+from rsu_decoder.store import writer
+from testbed.virtual_xbee.api_frames import frame, parse_transmit
+from testbed.virtual_xbee.uart import Uart
 
 SMALL = {"nodes": 8, "max_hops": 4, "symbols": 32}
 
@@ -29,11 +29,11 @@ SMALL = {"nodes": 8, "max_hops": 4, "symbols": 32}
 @functools.cache
 def small_network(**changes):
     """With no folder."""
-    return new_network(Settings(**SMALL | changes), seed=1)
+    return new_network(make_settings(**SMALL | changes), seed=1)
 
 
 def small_folder(tmp_path, **changes):
-    return create_network(tmp_path / "net", Settings(**SMALL | changes), seed=1)
+    return create_network(tmp_path / "net", make_settings(**SMALL | changes), seed=1)
 
 
 def edit(network, old, new):
@@ -109,7 +109,7 @@ class Roadside:
     def start(self, port=None, on_record=None, capture=None, **outputs):
         on_record = on_record or self.records.append
         self.sink = sink.Sink(self.network, sink.Outputs(**outputs), on_record=on_record)
-        self.vitals = self._running.enter_context(self.sink).vitals
+        self.health = self._running.enter_context(self.sink).health
         self._running.enter_context(Daemon(self.sink, port or self.radio.port, capture=capture))
         return self
 
@@ -127,13 +127,13 @@ class Roadside:
 
 def shorten_waits(monkeypatch):
     for module, name, value in (
-        (adapter, "_QUIET_S", 0.02),
+        (reconnecting_port, "_QUIET_S", 0.02),
         (conversation, "_REPLY_S", 0.05),
         (intake, "_IDLE_S", 0.02),
-        (keeper, "_RETRY_S", 0.02),
-        (link, "_RETRY_S", (0.01, 0.05)),
+        (writer, "_RETRY_S", 0.02),
+        (port_reader, "_RETRY_S", (0.01, 0.05)),
         (sink, "_CHORES_S", 0.02),
-        (watch, "_LOOK_S", 0.01),
+        (folder_watch, "_LOOK_S", 0.01),
     ):
         monkeypatch.setattr(module, name, value)
 

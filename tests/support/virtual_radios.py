@@ -6,27 +6,27 @@ from dataclasses import replace
 
 import pytest
 import serial
+from ncee_tools.at_client import search, session
+from ncee_tools.at_client.session import open_session
 from ncee_tools.flashing.flash import flash
 from ncee_tools.flashing.job import Job
-from ncee_tools.radio import search, session
-from ncee_tools.radio.session import open_session
+from networks import make_settings
 from polling import wait_until
 
-from rsu_decoder._link.framer import Framer
-from rsu_decoder._link.frames import Received, parse
-from rsu_decoder._link.port import open_port
-from rsu_decoder._network.create import create_network
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.radio_setup import wanted_settings
-from rsu_decoder._network.settings import Settings
-from rsu_decoder._network.settings_file import edit_settings
-from rsu_decoder._pipeline.decoder import PacketDecoder
-from testbed.module import radio as radio_module
-from testbed.module import uart
-from testbed.module.ether import Ether
-from testbed.module.radio import VirtualRadio
-from testbed.radio.air import virtual_address
-from testbed.radio.interpreter import find_micropython
+from rsu_decoder.network.create import create_network
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.network.settings_file import edit_settings
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.serial_api.framer import Framer
+from rsu_decoder.serial_api.frames import Received, parse
+from rsu_decoder.serial_api.port import open_port
+from testbed.air import virtual_address
+from testbed.interpreters.child import find_micropython
+from testbed.virtual_xbee import device as radio_module
+from testbed.virtual_xbee import uart
+from testbed.virtual_xbee.device import VirtualRadio
+from testbed.virtual_xbee.ether import Ether
 
 GUARD_MS = 20
 BAUDS = (9600, 115200)
@@ -71,7 +71,7 @@ def radios_fixture(monkeypatch):
 
 def make_network(folder, *, firmware="802.15.4", seed=1, **changes):
     """Three nodes in a line, which send often, with the RSU's radio on record."""
-    settings = Settings(**{"nodes": 3, "max_hops": 2, "symbols": 16, **changes})
+    settings = make_settings(**{"nodes": 3, "max_hops": 2, "symbols": 16, **changes})
     settings = replace(settings, radio=replace(settings.radio, firmware=firmware))
     create_network(folder, settings, seed)
     file = folder / "network.toml"

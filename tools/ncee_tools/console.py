@@ -3,12 +3,15 @@
 import argparse
 import json
 import math
+import re
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from typing import Any
 
-from rsu_decoder._progress import Progress
+from rsu_decoder.common.progress import Progress
 
 
 def whole(low: int, high: int) -> Callable[[str], int]:
@@ -36,6 +39,18 @@ def number(low: float, high: float) -> Callable[[str], float]:
         if not low <= value <= high:
             raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low:g} to {high:g}")
         return value
+
+    return parse
+
+
+def checked(check: Callable[[str], Any]) -> Callable[[str], Any]:
+    """An argparse type, from the check of a setting."""
+
+    def parse(text: str) -> Any:
+        try:
+            return check(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
 
     return parse
 
@@ -85,3 +100,25 @@ def progress() -> Iterator[Progress]:
     finally:
         if bar is not None:
             bar.close()
+
+
+_UNIT_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+
+
+def moment(text: str) -> float:
+    """An argparse type, giving Unix time. A date with no zone is local."""
+    word = text.strip()
+    if (ago := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([a-z]+)", word.lower())) and ago[2] in _UNIT_S:
+        return time.time() - float(ago[1]) * _UNIT_S[ago[2]]
+    if re.fullmatch(r"\d{9,11}(\.\d+)?", word):
+        return float(word)
+    try:
+        if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", word):
+            word = f"{datetime.now().date()} {word.zfill(5 if len(word) < 6 else 8)}"
+        # Python 3.10 does not read Z.
+        return datetime.fromisoformat(word.upper().replace("Z", "+00:00")).timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a time; write 90m, 2h or 7d for so long ago, 14:30, or "
+            "2026-03-01T14:30"
+        ) from None

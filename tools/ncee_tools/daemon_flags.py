@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
 from ncee_tools import console
-from rsu_decoder._network.daemon_settings import DEFAULT_WEB, broker_url, web_address
-from rsu_decoder._recovery.algorithms import ALGORITHMS
-from rsu_decoder._recovery.greedy.methods import MAX_BRANCHES
+from rsu_decoder.network.daemon_settings import DEFAULT_WEB, broker_url, web_address
+from rsu_decoder.recovery.algorithms import ALGORITHMS
+from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES
 
 if TYPE_CHECKING:
-    from rsu_decoder._daemon.sink import Outputs
-    from rsu_decoder._network.network import Network
+    from rsu_decoder.daemon.sink import Outputs
+    from rsu_decoder.network.network import Network
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ def add_algorithm_flags(parser: argparse.ArgumentParser, purpose: str = "") -> N
 
 def outputs(args: argparse.Namespace, network: "Network | None" = None) -> "Outputs":
     """Given a network, its settings fill in for flags. A simulation must not use those."""
-    from rsu_decoder._daemon.sink import Outputs
+    from rsu_decoder.daemon.sink import Outputs
 
     return Outputs(
         console=None if args.quiet else "json" if args.json else "text",
@@ -63,7 +63,7 @@ def outputs(args: argparse.Namespace, network: "Network | None" = None) -> "Outp
 def capture_file(
     args: argparse.Namespace, network: "Network", *, append: bool = False
 ) -> AbstractContextManager[BinaryIO | None]:
-    from rsu_decoder._daemon.capture import create_capture
+    from rsu_decoder.daemon.capture import create_capture
 
     path: Path | None = args.capture
     if path is None:

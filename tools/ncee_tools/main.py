@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from rsu_decoder._errors import InputError, NceeError
-from rsu_decoder._printable import printable
+from rsu_decoder.common.errors import InputError, NceeError
+from rsu_decoder.common.printable import printable
 
 # Only the chosen command's module is imported, so that help appears at once.
 COMMANDS = {

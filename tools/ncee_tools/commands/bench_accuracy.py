@@ -8,12 +8,13 @@ from itertools import product
 from pathlib import Path
 
 from ncee_tools import console
-from rsu_decoder._errors import InputError
-from rsu_decoder._network.settings import MAX_HOPS, MAX_NODES, MAX_SYMBOLS
-from rsu_decoder._recovery.greedy.methods import MAX_BRANCHES
-from testbed.accuracy.curves import BENCH_ALGORITHMS, SIGNATURES, Sweep
-from testbed.accuracy.figures import FIGURES, AccuracyBench
-from testbed.accuracy.tables import tables
+from rsu_decoder.codebook_design.choose import MAX_SYMBOLS
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
+from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES
+from testbed.benches.accuracy.curves import BENCH_ALGORITHMS, SIGNATURES, Sweep
+from testbed.benches.accuracy.figures import FIGURES, AccuracyBench
+from testbed.benches.accuracy.tables import tables
 
 EXAMPLE = """\
 ncee bench accuracy

@@ -28,10 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from rsu_decoder._network.create import create_network
-    from rsu_decoder._network.settings import Settings
-    from testbed.soak.load import load_row
-    from testbed.soak.noise import noise_rows
+    from rsu_decoder.network.create import create_network
+    from rsu_decoder.network.settings import Settings
+    from testbed.benches.daemon.load import load_row
+    from testbed.benches.daemon.noise import noise_rows
 
     settings = Settings(nodes=_NODES, max_hops=_MAX_HOPS)
     ncee = [sys.executable, "-m", "ncee_tools"]

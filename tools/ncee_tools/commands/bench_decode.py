@@ -4,9 +4,11 @@ import argparse
 from collections.abc import Sequence
 from itertools import groupby
 
-from ncee_tools import console, describe
-from rsu_decoder._network.settings import MAX_HOPS, MAX_NODES, MAX_SYMBOLS
-from testbed.decode.bench import GARBAGE_PER_PACKET, PATHS, SIZES, Row, Size, run_bench
+from ncee_tools import console
+from rsu_decoder.codebook_design.choose import MAX_SYMBOLS
+from rsu_decoder.common.words import count
+from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
+from testbed.benches.decode.bench import GARBAGE_PER_PACKET, PATHS, SIZES, Row, Size, run_bench
 
 EXAMPLE = "ncee bench decode --size 64,8,48 --packets 500"
 
@@ -58,8 +60,8 @@ def _print_size(rows: Sequence[Row]) -> None:
     first = rows[0]
     proof = "certified" if first["certified"] else "not certified"
     print(
-        f"{first['nodes']} nodes, {describe.count(first['hops'], 'hop')}, "
-        f"{describe.count(first['symbols'], 'symbol')}: {proof}, made in {first['design_s']} s"
+        f"{first['nodes']} nodes, {count(first['hops'], 'hop')}, "
+        f"{count(first['symbols'], 'symbol')}: {proof}, made in {first['design_s']} s"
     )
     console.print_table(_HEADS, map(_cells, rows))
     steps = max(row["max_steps"] or 0 for row in rows)

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ncee_tools import console
-from rsu_decoder._errors import InputError
-from rsu_decoder._files import replace_file
-from rsu_decoder._progress import Progress
-from testbed.results import write_csv
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.files import replace_file
+from rsu_decoder.common.progress import Progress
+from testbed.benches.results import write_csv
 
 if TYPE_CHECKING:
-    from rsu_decoder._network.network import Network
-    from testbed.delay.samples import Samples
+    from rsu_decoder.network.network import Network
+    from testbed.benches.delay.samples import Samples
 
 EXAMPLE = """\
 ncee bench delay --out results
@@ -39,11 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from testbed import plots
-    from testbed.delay import report
-    from testbed.delay.drawing import TARGETS
-    from testbed.delay.samples import Samples
-    from testbed.delay.table import table
+    from testbed.benches import plots
+    from testbed.benches.delay import report
+    from testbed.benches.delay.drawing import TARGETS
+    from testbed.benches.delay.samples import Samples
+    from testbed.benches.delay.table import table
 
     if args.port and args.target != "hardware":
         raise InputError("--port is for real radios; add --target hardware")
@@ -77,8 +77,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _network(args: argparse.Namespace) -> "Network":
-    from rsu_decoder._network.network import Network
-    from testbed.delay.contenders import paper_network
+    from rsu_decoder.network.network import Network
+    from testbed.benches.delay.contenders import paper_network
 
     if args.network:
         return Network.open(args.network)
@@ -90,21 +90,21 @@ def _network(args: argparse.Namespace) -> "Network":
 def _measure(
     args: argparse.Namespace, network: "Network", samples: "Samples", progress: Progress
 ) -> None:
-    from testbed.delay import interpreters, radios
-    from testbed.radio.interpreter import need_micropython
+    from testbed.benches.delay import interpreter_targets, radio_targets
+    from testbed.interpreters.child import need_micropython
 
     work = args.rounds or _ROUNDS[args.target], args.seed, samples, progress
     if args.target == "micropython":
-        return interpreters.measure_native(network, *work)
+        return interpreter_targets.measure_native(network, *work)
     if args.target == "wasm32":
-        return interpreters.measure_wasm(network, *work)
+        return interpreter_targets.measure_wasm(network, *work)
     if args.target == "virtual":
-        place = radios.virtual_ring(network, args.seed, need_micropython("--target wasm32"))
+        place = radio_targets.virtual_ring(network, args.seed, need_micropython("--target wasm32"))
     else:
-        from ncee_tools.radio.choice import choose_port, find_ports
+        from ncee_tools.at_client.choice import choose_port, find_ports
 
         port = args.port or network.settings.rsu.port or choose_port(find_ports())
-        place = radios.hardware_ring(network, port)
+        place = radio_targets.hardware_ring(network, port)
     with place as ring:
         return ring.measure(*work)
 
@@ -115,7 +115,7 @@ def _write(stem: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def _draw(args: argparse.Namespace, network: "Network", rows: list[dict[str, Any]]) -> None:
-    from testbed.delay import drawing, report
+    from testbed.benches.delay import drawing, report
 
     unit = report.unit_of(rows)
     if not all(f"embed_{unit}" in row and f"step_{unit}" in row for row in rows):

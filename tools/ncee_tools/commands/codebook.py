@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ncee_tools import console, describe
-from rsu_decoder._codebook.codebook import Codebook
-from rsu_decoder._codebook.storage import export_codebook
-from rsu_decoder._errors import InputError
-from rsu_decoder._network.network import Network
+from rsu_decoder.codebook.codebook import Codebook
+from rsu_decoder.codebook.storage import export_codebook
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.network import Network
 
 EXAMPLE = "ncee codebook net --export matrix.npz"
 
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     network = Network.open(args.net)
     if network.codebook is None:
-        scheme = network.settings.scheme
+        scheme = network.settings.scheme.name
         raise InputError(f"{network.folder} uses the {scheme} scheme; only ncee has a codebook")
     if args.export:
         network.check_not_its_own(args.export, "--export")

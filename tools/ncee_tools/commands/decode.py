@@ -24,11 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from rsu_decoder._daemon.capture import decode_capture, open_capture
-    from rsu_decoder._daemon.stream import StreamDecoder
-    from rsu_decoder._network.network import Network
-    from rsu_decoder._outputs.console import render
-    from rsu_decoder._outputs.vitals import SKIPS
+    from rsu_decoder.common.health import SKIPS
+    from rsu_decoder.daemon.capture import decode_capture, open_capture
+    from rsu_decoder.network.network import Network
+    from rsu_decoder.outputs.terminal import render
+    from rsu_decoder.pipeline.stream import StreamDecoder
 
     network = Network.open(args.net)
     decoder = StreamDecoder(network, args.algorithm, args.list_size)

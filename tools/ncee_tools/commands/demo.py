@@ -8,6 +8,7 @@ from itertools import pairwise, product
 from pathlib import Path
 
 from ncee_tools import daemon_flags
+from rsu_decoder.schemes.ncee import Ncee
 
 EXAMPLE = "ncee demo\nncee demo --web"
 
@@ -23,9 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ncee_tools.simulation.run import Scenario, simulate
-    from rsu_decoder._network.create import create_network
-    from rsu_decoder._network.settings import Settings
-    from testbed.radio.interpreter import find_micropython
+    from rsu_decoder.network.create import create_network
+    from rsu_decoder.network.settings import Settings
+    from testbed.interpreters.child import find_micropython
     from testbed.topology.links import LinkTable
 
     rng = random.Random(args.seed)
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         over_pty=True,
         speed=speed,
     )
-    settings = Settings(sum(map(len, _RINGS)), len(_RINGS) - 1, symbols=10)
+    settings = Settings(sum(map(len, _RINGS)), len(_RINGS) - 1, scheme=Ncee(10))
     logging.getLogger(__name__).info(
         "%d virtual radios find their own routes; half-way, relay %d is switched off",
         settings.nodes,

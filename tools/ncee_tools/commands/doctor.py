@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rsu_decoder._errors import RadioError
-from rsu_decoder._printable import printable
+from rsu_decoder.common.errors import RadioError
+from rsu_decoder.common.printable import printable
 
 if TYPE_CHECKING:
     from ncee_tools.diagnosis.finding import Finding
@@ -49,10 +49,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _findings(args: argparse.Namespace) -> Iterator[tuple[str | None, "Finding"]]:
+    from ncee_tools.at_client import choice
     from ncee_tools.diagnosis.examine import describe_host, examine
     from ncee_tools.diagnosis.finding import Finding
-    from ncee_tools.radio import choice
-    from rsu_decoder._network.network import Network
+    from rsu_decoder.network.network import Network
 
     network = Network.open(args.net) if args.net else None
     for finding in describe_host(network):

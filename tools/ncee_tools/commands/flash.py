@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ncee_tools import console
-from rsu_decoder._errors import InputError
-from rsu_decoder._printable import printable
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.printable import printable
 
 if TYPE_CHECKING:
+    from ncee_tools.at_client.session import Session
     from ncee_tools.flashing.flash import Outcome
     from ncee_tools.flashing.job import Job
-    from ncee_tools.radio.session import Session
 
 EXAMPLE = """\
 ncee flash net --rsu
@@ -62,8 +62,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _job(args: argparse.Namespace) -> "Job":
     from ncee_tools.flashing.job import Job, read_app
-    from rsu_decoder._network.network import Network
-    from rsu_decoder._network.settings import check_name
+    from rsu_decoder.network.network import Network
+    from rsu_decoder.network.settings import check_name
 
     for mode, flags in ("rsu", _NODE_ONLY), ("export", _RADIO_ONLY):
         for flag in flags:
@@ -88,10 +88,10 @@ def _job(args: argparse.Namespace) -> "Job":
 
 
 def _flash(args: argparse.Namespace, job: "Job") -> None:
+    from ncee_tools.at_client import choice
+    from ncee_tools.at_client.serial_line import FACTORY_BAUD
+    from ncee_tools.at_client.session import open_session
     from ncee_tools.flashing.flash import flash, survey
-    from ncee_tools.radio import choice
-    from ncee_tools.radio.line import FACTORY_BAUD
-    from ncee_tools.radio.session import open_session
 
     port = args.port or choice.choose_port(choice.find_ports(), yes=args.yes)
     bauds = [FACTORY_BAUD, job.network.settings.radio.baud]
@@ -113,7 +113,7 @@ def _flash(args: argparse.Namespace, job: "Job") -> None:
 
 
 def _confirm(session: "Session", warnings: list[str], *, yes: bool) -> None:
-    from ncee_tools.radio import choice
+    from ncee_tools.at_client import choice
 
     if not (yes or choice.can_ask()):
         raise InputError(f"warning: {'; '.join(warnings)}; add --yes to go ahead")
@@ -137,9 +137,9 @@ def _summary(job: "Job", outcome: "Outcome") -> str:
 
 
 def _forecast(job: "Job", outcome: "Outcome") -> list[str]:
+    from ncee_tools.at_client.session import at_text
     from ncee_tools.flashing.job import role
-    from ncee_tools.radio.session import at_text
-    from rsu_decoder._network.radio_setup import MEANINGS, WRITE_ONLY
+    from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY
 
     identity, plan = outcome
     return [

@@ -6,9 +6,9 @@ from itertools import groupby
 from pathlib import Path
 
 from ncee_tools import console, describe
-from rsu_decoder._network.grow import free_to_choose, grown_network, save_growth
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.settings import MAX_NODES
+from rsu_decoder.network.grow import free_to_choose, grown_network, save_growth
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.settings import MAX_NODES
 
 EXAMPLE = "ncee grow net --nodes 20 --dry-run"
 

@@ -11,17 +11,18 @@ from pathlib import Path
 from typing import get_args
 
 from ncee_tools import console, daemon_flags
-from ncee_tools.moments import moment
-from rsu_decoder._errors import InputError
-from rsu_decoder._network.network import Network
-from rsu_decoder._outputs import reports
-from rsu_decoder._outputs.console import for_stdout, render
-from rsu_decoder._outputs.line import local_time
-from rsu_decoder._pipeline.decoder import PacketDecoder
-from rsu_decoder._pipeline.record import Record, Seal
-from rsu_decoder._recovery.result import Status
-from rsu_decoder._store.database import RECORDS_FILE, SIMULATION_FILE
-from rsu_decoder._store.query import Filter, stored_records
+from ncee_tools.console import moment
+from rsu_decoder.analysis.loss import loss_by_source
+from rsu_decoder.analysis.routes import route_changes
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.network import Network
+from rsu_decoder.outputs import exports
+from rsu_decoder.outputs.terminal import for_stdout, local_time, render
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.pipeline.record import Record, Seal
+from rsu_decoder.recovery.result import Status
+from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
+from rsu_decoder.store.query import Filter, stored_records
 
 EXAMPLE = """\
 ncee log net --since 2h --relay 7
@@ -79,9 +80,9 @@ def run(args: argparse.Namespace) -> None:
     elif args.routes:
         _show_routes(records, network, args.json)
     elif args.csv:
-        reports.write_csv(records, network, sys.stdout)
+        exports.write_csv(records, network, sys.stdout)
     elif args.dot:
-        print(reports.graphviz(records, network), end="")
+        print(exports.graphviz(records, network), end="")
     else:
         for record in records:
             print(render([record], network, "json" if args.json else "text"), end="")
@@ -121,7 +122,7 @@ def _select(args: argparse.Namespace, network: Network, path: Path) -> Iterator[
 
 
 def _show_loss(records: Iterable[Record], network: Network, as_json: bool) -> None:
-    sources = reports.loss_by_source(records).items()
+    sources = loss_by_source(records).items()
     if as_json:
         console.print_json(
             {"source": node, "received": x.received, "lost": x.lost, "reboots": x.reboots}
@@ -136,7 +137,7 @@ def _show_loss(records: Iterable[Record], network: Network, as_json: bool) -> No
 
 
 def _show_routes(records: Iterable[Record], network: Network, as_json: bool) -> None:
-    changes = reports.route_changes(records)
+    changes = route_changes(records)
     if as_json:
         console.print_json(change._asdict() for change in changes)
         return

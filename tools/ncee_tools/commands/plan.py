@@ -3,10 +3,11 @@
 import argparse
 from dataclasses import asdict
 
-from ncee_tools import console, describe
+from ncee_tools import console
 from node_firmware import wire
-from rsu_decoder._network.settings import MAX_HOPS, MAX_NODES
-from testbed.decode.plan import Option, bound_bits, compare, recommend
+from rsu_decoder.common import words
+from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
+from testbed.scheme_comparison import Option, bound_bits, compare, recommend
 
 EXAMPLE = "ncee plan --nodes 15 --max-hops 4"
 
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
         )
         return
     console.print_table(_HEADS, map(_cells, options), left=3)
-    print(f"\nInformation bound: {bound:.1f} bits after {describe.count(hops, 'hop')}.")
+    print(f"\nInformation bound: {bound:.1f} bits after {words.count(hops, 'hop')}.")
     print(f"Recommended: {best}. {reason}")
     flags = f" --scheme {best}" * (best != "ncee") + f" --seal {args.seal}" * (
         args.seal != "source"
@@ -42,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _cells(option: Option) -> list[str]:
-    sizes = describe.series(option.field_bytes) if option.field_bytes else "more than a frame"
+    sizes = words.series(option.field_bytes) if option.field_bytes else "more than a frame"
     if option.decode_us is None:
         return [option.scheme, sizes, "-", "no room", "-"]
     payload = str(option.max_payload)
@@ -54,5 +55,5 @@ def _errors(option: Option) -> str:
     if option.sampled_paths:
         return f"{rate * option.sampled_paths:,.0f} of {option.sampled_paths:,} sampled"
     if option.error_basis == "forecast":
-        return f"{describe.one_in(rate) if rate else 'none'}, forecast"
+        return f"{words.one_in(rate) if rate else 'none'}, forecast"
     return "none, proved"

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ncee_tools import console
-from rsu_decoder._codebook.storage import load_codebook
-from rsu_decoder._errors import InputError
-from rsu_decoder._inputs.cases import read_cases
-from rsu_decoder._printable import printable
-from rsu_decoder._recovery.algorithms import ALGORITHMS, make_recoverer
-from rsu_decoder._recovery.greedy.methods import MAX_BRANCHES
-from rsu_decoder._recovery.result import Recovery
+from rsu_decoder.codebook.storage import load_codebook
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.printable import printable
+from rsu_decoder.inputs.cases import read_cases
+from rsu_decoder.recovery.algorithms import ALGORITHMS, make_recoverer
+from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES
+from rsu_decoder.recovery.result import Recovery
 
 EXAMPLE = "ncee recover codebook.npz cases.jsonl --algorithm pl-omp --list-size 4"
 

@@ -4,8 +4,8 @@ import argparse
 import shlex
 from pathlib import Path
 
-from rsu_decoder._errors import InputError
-from rsu_decoder._network.network import Network
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.network import Network
 
 EXAMPLE = "ncee revoke net --node 3"
 

@@ -21,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncee_tools.radio.choice import choose_port, find_ports
-    from rsu_decoder._daemon.daemon import Daemon
-    from rsu_decoder._daemon.sink import Sink
-    from rsu_decoder._network.network import Network
+    from ncee_tools.at_client.choice import choose_port, find_ports
+    from rsu_decoder.daemon.daemon import Daemon
+    from rsu_decoder.daemon.sink import Sink
+    from rsu_decoder.network.network import Network
 
     network = Network.open(args.net)
     port = args.port or network.settings.rsu.port or choose_port(find_ports())

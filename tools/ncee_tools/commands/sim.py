@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ncee_tools import console, daemon_flags
-from rsu_decoder._errors import InputError
-from rsu_decoder._files import replace_file
-from rsu_decoder._network.network import Network
-from rsu_decoder._waiting import wait_until_interrupted
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.files import replace_file
+from rsu_decoder.common.waiting import wait_until_interrupted
+from rsu_decoder.network.network import Network
 from testbed.topology.movement_file import MAX_DURATION_S
 
 EXAMPLE = """\
@@ -121,8 +121,8 @@ def _check_summary_file(path: Path, network: Network) -> None:
 
 def _serve(network: Network, args: argparse.Namespace) -> None:
     from ncee_tools.simulation.scenarios import interpreter
-    from testbed.module.serve import serve_radios
     from testbed.topology.links import read_links
+    from testbed.virtual_xbee.serve import serve_radios
 
     links = read_links(args.links, network.settings.nodes).links if args.links else None
     micropython = interpreter(args.interpreter)

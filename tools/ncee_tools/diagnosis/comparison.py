@@ -4,17 +4,17 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from ncee_tools.at_client.identity import Identity
+from ncee_tools.at_client.session import at_text
 from ncee_tools.diagnosis.finding import Finding
 from ncee_tools.flashing.job import role
 from ncee_tools.flashing.ownership import APPS
-from ncee_tools.radio.identity import Identity
-from ncee_tools.radio.session import at_text
 from node_firmware import wire
-from rsu_decoder._network.compile import compile_image, compiler_for
-from rsu_decoder._network.image import node_image
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.node_config import NodeConfig
-from rsu_decoder._network.radio_setup import MEANINGS, WRITE_ONLY, wanted_settings
+from rsu_decoder.firmware_image.compiler import compile_image, compiler_for
+from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY, wanted_settings
 
 
 def compare(

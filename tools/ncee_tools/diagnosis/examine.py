@@ -9,22 +9,22 @@ import platform
 from collections.abc import Generator, Iterator
 from importlib.metadata import version
 
+from ncee_tools.at_client.files import RadioFiles
+from ncee_tools.at_client.identity import check_suitable, identify
+from ncee_tools.at_client.repl_client import REPL_MODE, RawRepl, RemoteError, watch_start
+from ncee_tools.at_client.serial_line import FACTORY_BAUD, LineLostError
+from ncee_tools.at_client.session import RefusedError, Session, at_text, open_session
 from ncee_tools.diagnosis.comparison import compare
 from ncee_tools.diagnosis.finding import Finding
 from ncee_tools.diagnosis.selftest import SelfTest
 from ncee_tools.flashing.job import BYTECODES
 from ncee_tools.flashing.ownership import MAIN, is_module
-from ncee_tools.radio.console import REPL_MODE, RawRepl, RemoteError, watch_start
-from ncee_tools.radio.files import RadioFiles
-from ncee_tools.radio.identity import check_suitable, identify
-from ncee_tools.radio.line import FACTORY_BAUD, LineLostError
-from ncee_tools.radio.session import RefusedError, Session, at_text, open_session
-from rsu_decoder._errors import RadioError
-from rsu_decoder._network.compile import compiler_for
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.node_config import NodeConfig
-from rsu_decoder._network.radio_setup import MEANINGS, WRITE_ONLY
-from rsu_decoder._network.settings import RadioSettings
+from rsu_decoder.common.errors import RadioError
+from rsu_decoder.firmware_image.compiler import compiler_for
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY
+from rsu_decoder.network.settings import RadioSettings
 
 
 def describe_host(network: Network | None) -> Iterator[Finding]:
@@ -41,7 +41,7 @@ def describe_host(network: Network | None) -> Iterator[Finding]:
         yield Finding(
             "network",
             "ok",
-            f"{settings.nodes} nodes, {settings.max_hops} hops, {settings.scheme}, seal "
+            f"{settings.nodes} nodes, {settings.max_hops} hops, {settings.scheme.name}, seal "
             f"{settings.seal}, {settings.radio.firmware}; "
             f"{len(network.addresses)} radios on record",
         )

@@ -7,11 +7,12 @@ from dataclasses import asdict, fields
 from types import SimpleNamespace
 from typing import Any
 
+from ncee_tools.at_client.repl_client import RawRepl, RemoteError
 from ncee_tools.diagnosis.finding import Finding
-from ncee_tools.radio.console import RawRepl, RemoteError
-from node_firmware import selftest, wire
-from rsu_decoder._network.compile import strip_source
-from rsu_decoder._network.node_config import NodeConfig
+from node_firmware import selftest
+from rsu_decoder.firmware_image.compiler import strip_source
+from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.schemes import SCHEMES
 
 _MIN_FREE_BYTES = 4096  # for the routing table and the packets that wait for a route
 _FINE_STEP_US = 100
@@ -27,6 +28,7 @@ class SelfTest:
         names = tuple(field.name for field in fields(NodeConfig) if field.repr)
         values = self._call(selftest.config_values, names)
         self.config = NodeConfig(**dict(zip(names, values, strict=True)))
+        self._scheme = next(kind for kind in SCHEMES.values() if kind.kind == self.config.kind)
 
     def run(self) -> Iterator[Finding]:
         checks = {
@@ -72,7 +74,7 @@ class SelfTest:
         if digest == hashlib.sha256(message).digest():
             return Finding(name, "ok", "gives the known answer")
         fault = "missing" if digest is None else "gives a wrong answer"
-        if self.config.seal or wire.SCHEMES[self.config.kind] == "bloom":
+        if self.config.seal or self._scheme.uses_sha256:
             return Finding(name, "fail", f"{fault}; update the radio's firmware")
         return Finding(name, "note", f"{fault}, but only seals and Bloom filters need it")
 
@@ -94,7 +96,7 @@ class SelfTest:
         self._repl.execute("class config:\n" + "".join(f" {k}={v!r}\n" for k, v in values.items()))
         self._define(selftest.embed_every_hop)
         known: Any = SimpleNamespace(**values)
-        what = f"{self.config.max_hops} hops of {wire.SCHEMES[self.config.kind]}"
+        what = f"{self.config.max_hops} hops of {self._scheme.name}"
         if self._repl.value("embed_every_hop(config)") == selftest.embed_every_hop(known):
             return Finding(name, "ok", f"{what} give the known answer")
         return Finding(name, "fail", f"{what} give a wrong answer; {_AGAIN}")
@@ -127,7 +129,7 @@ class SelfTest:
 
 def _signatures(config: NodeConfig) -> bytes:
     """Public ones, a row for each hop."""
-    size = (config.symbols + 7) // 8
+    size = (config.parameters[0] + 7) // 8
     rows = (hashlib.shake_128(bytes((hop,))).digest(size) for hop in range(config.max_hops))
-    bits = (int.from_bytes(row, "little") % 2**config.symbols for row in rows)
+    bits = (int.from_bytes(row, "little") % 2 ** config.parameters[0] for row in rows)
     return b"".join(row.to_bytes(size, "little") for row in bits)

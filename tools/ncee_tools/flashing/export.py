@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from ncee_tools.at_client.session import at_text
 from ncee_tools.flashing.job import Job, role
-from ncee_tools.radio.session import at_text
-from rsu_decoder._errors import InputError
-from rsu_decoder._files import replace_file
-from rsu_decoder._network.radio_setup import MEANINGS
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.files import replace_file
+from rsu_decoder.network.radio_setup import MEANINGS
 
 SETTINGS_LIST = "settings.txt"
 _OWNER_ONLY = 0o700

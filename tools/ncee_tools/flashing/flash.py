@@ -5,15 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from ncee_tools.at_client.identity import Identity, check_suitable, identify
+from ncee_tools.at_client.repl_client import NO_OUTPUT, Start
+from ncee_tools.at_client.session import Session
+from ncee_tools.flashing.changes import Plan, make_plan
 from ncee_tools.flashing.install import install
 from ncee_tools.flashing.job import Job, role
-from ncee_tools.flashing.plan import Plan, make_plan
-from ncee_tools.radio.console import NO_OUTPUT, Start
-from ncee_tools.radio.identity import Identity, check_suitable, identify
-from ncee_tools.radio.session import Session
-from rsu_decoder._errors import InputError, RadioError
-from rsu_decoder._network.compile import require_compiler
-from rsu_decoder._progress import Progress, silent
+from rsu_decoder.common.errors import InputError, RadioError
+from rsu_decoder.common.progress import Progress, silent
+from rsu_decoder.firmware_image.compiler import require_compiler
 
 _log = logging.getLogger(__name__)
 

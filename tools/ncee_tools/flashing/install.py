@@ -4,15 +4,15 @@ Every step can be cut off and made again. While files change the radio's autosta
 so a half-written node never runs, and the last save is the one that turns it on.
 """
 
+from ncee_tools.at_client.files import RadioFiles
+from ncee_tools.at_client.repl_client import REPL_MODE, Start, watch_start
+from ncee_tools.at_client.search import UPLOAD_BAUD
+from ncee_tools.at_client.session import Session, at_text
+from ncee_tools.flashing.changes import Plan, differing_settings
 from ncee_tools.flashing.job import Job
-from ncee_tools.flashing.plan import Plan, differing_settings
-from ncee_tools.radio.console import REPL_MODE, Start, watch_start
-from ncee_tools.radio.files import RadioFiles
-from ncee_tools.radio.search import UPLOAD_BAUD
-from ncee_tools.radio.session import Session, at_text
-from rsu_decoder._errors import RadioError
-from rsu_decoder._network.linker import PACKAGE
-from rsu_decoder._progress import Progress
+from rsu_decoder.common.errors import RadioError
+from rsu_decoder.common.progress import Progress
+from rsu_decoder.firmware_image.linker import PACKAGE
 
 
 def install(session: Session, job: Job, plan: Plan, progress: Progress) -> Start | None:

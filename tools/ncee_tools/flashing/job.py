@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from node_firmware import wire
-from rsu_decoder import _syntax
-from rsu_decoder._errors import InputError
-from rsu_decoder._inputs.text import read_text
-from rsu_decoder._network.compile import Version, compile_image, require_compiler
-from rsu_decoder._network.image import node_image
-from rsu_decoder._network.network import Network
-from rsu_decoder._network.radio_setup import AtValue, wanted_settings
+from rsu_decoder.common import syntax
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.firmware_image.compiler import Version, compile_image, require_compiler
+from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.inputs.text import read_text
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import AtValue, wanted_settings
 
 MAX_APP_BYTES = 64 * 1024  # its bytecode must fit in half of a 32 KB heap
 BYTECODES: dict[str, Version | None] = {"v5": (1, 12), "v6": (1, 20), "none": None}
@@ -57,7 +57,7 @@ def read_app(path: Path) -> bytes:
         raise InputError(f"{path} is over {MAX_APP_BYTES // 1024} KB, more than a radio can load")
     source = read_text(path, limit=MAX_APP_BYTES)
     try:
-        tree = _syntax.parse(source)
+        tree = syntax.parse(source)
     except SyntaxError as error:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}") from None
     except (RecursionError, MemoryError):

@@ -4,11 +4,11 @@ import hashlib
 import re
 from pathlib import PurePosixPath
 
+from ncee_tools.at_client.files import RadioFiles
 from ncee_tools.flashing.job import BYTECODES
-from ncee_tools.radio.files import RadioFiles
-from rsu_decoder._network.compile import APP_FILE, compile_image
-from rsu_decoder._network.image import firmware_source
-from rsu_decoder._network.linker import PACKAGE
+from rsu_decoder.firmware_image.compiler import APP_FILE, compile_image
+from rsu_decoder.firmware_image.linker import PACKAGE
+from rsu_decoder.firmware_image.sources import firmware_source
 
 MAIN = "main.py"
 APPS = (APP_FILE, APP_FILE.replace(".py", ".mpy"))

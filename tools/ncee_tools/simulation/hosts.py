@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from typing import BinaryIO
 
 from ncee_tools import daemon_flags
-from rsu_decoder._daemon.daemon import Daemon
-from rsu_decoder._daemon.sink import Sink
-from rsu_decoder._daemon.stream import StreamDecoder
-from rsu_decoder._network.network import Network
-from rsu_decoder._pipeline.record import Record
-from testbed.module.api_frames import receive_frame
+from rsu_decoder.daemon.daemon import Daemon
+from rsu_decoder.daemon.sink import Sink
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.stream import StreamDecoder
 from testbed.sim.medium import Frame
 from testbed.sim.tally import Tally
 from testbed.sim.world import Host
+from testbed.virtual_xbee.api_frames import receive_frame
 
 _MAX_AHEAD = 256  # packets; virtual time waits for the daemon rather than overrun its queue
 
@@ -58,7 +58,7 @@ class _SerialHost:
     def connect(
         self, sink: Sink, args: argparse.Namespace, capture: BinaryIO | None
     ) -> Iterator[None]:
-        from testbed.module.rsu import rsu_on_pty
+        from testbed.virtual_xbee.rsu import rsu_on_pty
 
         options = {"algorithm": args.algorithm, "list_size": args.list_size, "capture": capture}
         with (

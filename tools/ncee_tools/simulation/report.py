@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rsu_decoder._network.network import Network
+from rsu_decoder.network.network import Network
 
 _INTERPRETERS = {"micropython": "MicroPython", "cpython": "CPython"}
 

@@ -12,9 +12,9 @@ from typing import Any
 from ncee_tools import console
 from ncee_tools.simulation.hosts import open_host
 from ncee_tools.simulation.report import summary_text
-from rsu_decoder._network.network import Network
-from rsu_decoder._progress import Progress, silent
-from rsu_decoder._waiting import wait_until_interrupted
+from rsu_decoder.common.progress import Progress, silent
+from rsu_decoder.common.waiting import wait_until_interrupted
+from rsu_decoder.network.network import Network
 from testbed.sim.tally import Tally
 from testbed.sim.world import World
 from testbed.topology.model import Topology

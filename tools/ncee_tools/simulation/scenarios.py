@@ -5,9 +5,9 @@ from collections.abc import Container
 
 from ncee_tools.simulation.run import Scenario
 from node_firmware import wire
-from rsu_decoder._errors import InputError
-from rsu_decoder._network.network import Network
-from testbed.radio.interpreter import find_micropython, need_micropython
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.network import Network
+from testbed.interpreters.child import find_micropython, need_micropython
 from testbed.sim.attacks import ATTACKS
 from testbed.topology.links import LinkTable, read_links
 from testbed.topology.mobility import Mobility

@@ -1,1 +1,0 @@
-"""Edge signatures: holding, designing and certifying them."""

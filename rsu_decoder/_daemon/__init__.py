@@ -1,1 +1,0 @@
-"""Joins the parts:  port > link > inbox > intake > sink (keeper, then outputs)."""

@@ -1,1 +1,0 @@
-"""Where records go after the database, and what is worked out from them on the way."""

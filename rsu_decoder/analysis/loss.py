@@ -1,0 +1,43 @@
+"""How many of a source's packets arrived, from the gaps in their ids."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.repeats import MAX_GAP
+
+_OPEN_RUNS = 4  # a packet from before a reboot can still arrive just after it
+
+
+class Delivery:
+    """Give it each fresh packet once. Losses next to a reboot leave no gap, and are not seen."""
+
+    def __init__(self) -> None:
+        self.received = 0
+        self.sent = 0
+        self.reboots = 0
+        self._runs: list[list[int]] = []
+
+    @property
+    def lost(self) -> int:
+        return max(0, self.sent - self.received)
+
+    def add(self, seq: int) -> None:
+        self.received += 1
+        for run in self._runs:
+            first, last = run
+            if first - MAX_GAP <= seq <= last + MAX_GAP:
+                run[:] = min(first, seq), max(last, seq)
+                self.sent += run[1] - run[0] - (last - first)
+                return
+        self.sent += 1
+        self.reboots += bool(self._runs)
+        self._runs = [[seq, seq], *self._runs][:_OPEN_RUNS]
+
+
+def loss_by_source(records: Iterable[Record]) -> dict[int, Delivery]:
+    sources: dict[int, Delivery] = defaultdict(Delivery)
+    for record in records:
+        if record.fresh:
+            sources[record.source].add(record.seq)
+    return dict(sorted(sources.items()))

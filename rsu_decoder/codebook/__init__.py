@@ -1,0 +1,1 @@
+"""The signature of each edge, in memory and as a file."""

@@ -1,0 +1,1 @@
+"""Chooses signatures, and certifies them or estimates their error."""

@@ -1,0 +1,154 @@
+"""Chooses a codebook for a size of network, and extends one to more nodes.
+
+Where every path can be listed, signatures are fair bits, which carry the most, and collisions are
+repaired. Elsewhere they are sparse and all of one weight, which lets the search drop most wrong
+edges at once, and the error is sampled.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import takewhile
+
+import numpy as np
+
+from node_firmware.schemes import ncee
+from rsu_decoder.codebook.codebook import Codebook, complete_edges, draw_signatures
+from rsu_decoder.codebook.paths import count_paths, is_enumerable
+from rsu_decoder.codebook_design import forecast, repair
+from rsu_decoder.codebook_design.estimate import estimate
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.progress import Progress, silent
+
+TARGET_ERROR = 1e-4
+MAX_SYMBOLS = 256
+
+_QUICK = partial(estimate, paths=2_000, steps=2_000_000)
+# No failure in 30,000 shows the target at 95% confidence. A search that runs out of steps before
+# 10,000 paths takes milliseconds a packet, too near the pace of the serial link.
+_THOROUGH = partial(estimate, paths=30_000, steps=12_000_000)
+_FEWEST_PATHS = 10_000
+_TOO_MANY_FAILURES = 3
+_PLENTY_OF_FAILURES = 400  # gives the rate to within a tenth
+
+# These limits on the forecast are fitted, so that the first size tried nearly always passes.
+_MAX_AMBIGUITY = TARGET_ERROR / 10
+_BEAM_WIDTH, _MIN_MARGIN = 20_000, 3.6
+_MAX_WEIGHT = 16
+_EASY_LOAD, _HOPELESS_LOAD = 0.7, 4  # collisions on each edge, for each symbol
+_LOAD_TIMES_PATHS = 8e6  # a heavier load takes more rounds, and a round visits every path
+
+
+def design_codebook(
+    nodes: int,
+    max_hops: int,
+    symbols: int | None,
+    entropy: int,
+    progress: Progress = silent,
+    *,
+    fits: Callable[[int], bool] = lambda symbols: True,
+) -> Codebook:
+    """The same arguments give the same codebook. Without `symbols`, the smallest good one."""
+    sizes = [symbols] if symbols else list(takewhile(fits, promising_sizes(nodes, max_hops)))
+    for size in sizes:
+        rng = np.random.default_rng([entropy, size])
+        edges, listable = complete_edges(nodes), is_enumerable(nodes, max_hops)
+        weight = None if listable else _best_weight(nodes, max_hops, size)
+        codebook = Codebook(edges, draw_signatures(rng, len(edges), size, weight))
+        if listable:
+            codebook = _certify(codebook, max_hops, rng, 0, progress)
+        elif symbols:
+            codebook = _QUICK(codebook, max_hops, rng, progress=progress)
+        else:
+            codebook = _THOROUGH(
+                codebook, max_hops, rng, failures=_TOO_MANY_FAILURES, progress=progress
+            )
+        if symbols or _is_good(codebook):
+            return codebook
+    if not sizes:
+        raise too_large(nodes, max_hops)
+    raise InputError(
+        f"{sizes[-1]} symbols are the most that leave room for a payload, and do not show under "
+        f"one error in {1 / TARGET_ERROR:,.0f}; use fewer hops or the list scheme, or take them "
+        f"as they are with --symbols {sizes[-1]}"
+    )
+
+
+def grow_codebook(
+    codebook: Codebook, nodes: int, max_hops: int, entropy: int, progress: Progress = silent
+) -> Codebook:
+    """Keeps every row, adds the newcomers' edges after them, and checks the whole again."""
+    rng = np.random.default_rng(entropy)
+    edges = complete_edges(nodes)
+    edges = edges[edges.max(axis=1) >= codebook.nodes]
+    was_sampled = codebook.evidence is not None and not codebook.evidence.exhaustive
+    weight = codebook.weight if was_sampled else None
+    signatures = draw_signatures(rng, len(edges), codebook.symbols, weight)
+    grown = replace(
+        codebook,
+        edges=np.concatenate([codebook.edges, edges]),
+        signatures=np.concatenate([codebook.signatures, signatures]),
+    )
+    max_hops = min(max_hops, grown.nodes - 1)
+    if is_enumerable(grown.nodes, max_hops):
+        return _certify(grown, max_hops, rng, len(codebook.edges), progress)
+    return _THOROUGH(grown, max_hops, rng, failures=_PLENTY_OF_FAILURES, progress=progress)
+
+
+def promising_sizes(nodes: int, max_hops: int) -> list[int]:
+    """From the smallest that is forecast to do. Each fills its bytes at the last hop."""
+    by_bytes = {_field_bytes(size, max_hops): size for size in range(1, MAX_SYMBOLS + 1)}
+    sizes = list(by_bytes.values())
+    return sizes[bisect_left(sizes, True, key=partial(_is_promising, nodes, max_hops)) :]
+
+
+def too_large(nodes: int, max_hops: int) -> InputError:
+    return InputError(
+        f"no room for a payload: {nodes} nodes and {max_hops} hops need over {MAX_SYMBOLS} "
+        f"symbols ({_field_bytes(MAX_SYMBOLS, max_hops)} bytes), more than a frame holds; "
+        "use fewer hops or the list scheme"
+    )
+
+
+def _field_bytes(symbols: int, hops: int) -> int:
+    groups, planes, lane_bytes, _ = ncee.layout(symbols, hops)
+    return groups * planes + lane_bytes
+
+
+def _is_promising(nodes: int, hops: int, symbols: int) -> bool:
+    if is_enumerable(nodes, hops):
+        bearable = min(_EASY_LOAD * symbols, _LOAD_TIMES_PATHS / count_paths(nodes, hops))
+        return forecast.collisions_per_edge(nodes, hops, symbols) <= bearable
+    shape = (nodes, hops, symbols, _best_weight(nodes, hops, symbols))
+    return (
+        forecast.ambiguity(*shape) <= _MAX_AMBIGUITY
+        and forecast.beam_margin(*shape, _BEAM_WIDTH) >= _MIN_MARGIN
+    )
+
+
+def _best_weight(nodes: int, hops: int, symbols: int) -> int:
+    """Lighter signatures are searched faster, and heavier ones collide less."""
+    weights = range(1, max(1, min(symbols // 2, _MAX_WEIGHT)) + 1)
+    ambiguity = {weight: forecast.ambiguity(nodes, hops, symbols, weight) for weight in weights}
+    tolerated = max(_MAX_AMBIGUITY, 2 * min(ambiguity.values()))
+    return max(
+        (weight for weight in weights if ambiguity[weight] <= tolerated),
+        key=lambda weight: forecast.beam_margin(nodes, hops, symbols, weight, _BEAM_WIDTH),
+    )
+
+
+def _certify(
+    codebook: Codebook, max_hops: int, rng: np.random.Generator, fixed: int, progress: Progress
+) -> Codebook:
+    load = forecast.collisions_per_edge(codebook.nodes, max_hops, codebook.symbols)
+    work = 0 if load > _HOPELESS_LOAD * codebook.symbols else repair.WORK
+    return repair.certify(codebook, max_hops, rng, fixed=fixed, work=work, progress=progress)
+
+
+def _is_good(codebook: Codebook) -> bool:
+    evidence = codebook.evidence
+    assert evidence is not None
+    if evidence.exhaustive:
+        return evidence.certified
+    return evidence.paths >= _FEWEST_PATHS and evidence.error_rate < TARGET_ERROR

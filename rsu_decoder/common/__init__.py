@@ -1,0 +1,1 @@
+"""What every room uses: errors, files, waiting, progress and the daemon's health."""

@@ -1,0 +1,17 @@
+"""Numbers in sentences."""
+
+from itertools import groupby
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("sh") else "s")
+
+
+def one_in(rate: float) -> str:
+    return f"{rate:.0%}" if rate >= 0.1 else f"1 in {float(f'{1 / rate:.2g}'):,.0f}"
+
+
+def series(values: list[int]) -> str:
+    """With long runs shortened: "5, 10, 10, 15 (×4)"."""
+    runs = [[str(value) for value in run] for _, run in groupby(values)]
+    return ", ".join(f"{run[0]} (×{len(run)})" if run[3:] else ", ".join(run) for run in runs)

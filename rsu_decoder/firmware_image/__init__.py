@@ -1,0 +1,1 @@
+"""Builds the files that go onto a node. The daemon needs none of it."""

@@ -1,0 +1,60 @@
+"""Rows of numbers, however a spreadsheet or a person has separated them."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.inputs.text import read_text
+
+_MAX_LINE_CHARS = 4096
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    file: Path
+    line: int
+    cells: list[str]
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.file}, line {self.line}: {problem}")
+
+
+def read_lines(path: Path, comment: str = "#") -> Iterator[Row]:
+    """Each line that has more than a comment, as a row of one cell."""
+    for number, line in enumerate(read_text(path, ascii_data=True).split("\n"), 1):
+        if len(line) > _MAX_LINE_CHARS:
+            raise Row(path, number, []).error(f"longer than {_MAX_LINE_CHARS} characters")
+        if not line.isascii():
+            line = unicodedata.normalize("NFKC", line).replace("\u200b", "").replace("−", "-")
+        text = line.partition(comment)[0].strip(" ")
+        if text.strip():
+            yield Row(path, number, [text])
+
+
+def split_cells(row: Row, separator: str | None) -> Row:
+    """With no separator, split at white space."""
+    text = row.cells[0]
+    cells = (
+        next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+        if separator
+        else text.split()
+    )
+    return row._replace(cells=[cell.strip().strip("\"'").strip() for cell in cells])
+
+
+def to_number(text: str) -> float | None:
+    """The value, with a point or a comma for decimals; None when it is not a number."""
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
+
+
+def to_node(row: Row, text: str, nodes: int) -> int:
+    value = to_number(text)
+    if value is None or not value.is_integer() or value < 0:
+        raise row.error(f"{text[:20]!r} is not a node id")
+    if value >= nodes:
+        raise row.error(f"there is no node {value:.0f}: this network's ids end at {nodes - 1}")
+    return int(value)

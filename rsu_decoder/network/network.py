@@ -1,0 +1,196 @@
+"""A network folder, opened."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from node_firmware import wire
+from rsu_decoder.codebook.codebook import Codebook
+from rsu_decoder.codebook.storage import load_codebook
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.json_file import read_json, write_json
+from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.network.secrets import Secrets
+from rsu_decoder.network.settings import Settings
+from rsu_decoder.network.settings_file import edit_settings, read_settings
+from rsu_decoder.network.write_lock import write_lock
+from rsu_decoder.schemes.scheme import Context, PathFinder
+
+SETTINGS_FILE = "network.toml"
+SECRETS_FILE = "secrets.json"
+CODEBOOK_FILE = "codebook.npz"
+RADIOS_FILE = "radios.json"
+FILES = (SETTINGS_FILE, SECRETS_FILE, CODEBOOK_FILE, RADIOS_FILE)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Never changes: the methods that write to the folder return the network as it then is.
+
+    They start from what is on disk, since another command may have changed it meanwhile.
+    """
+
+    folder: Path
+    settings: Settings
+    secrets: Secrets
+    codebook: Codebook | None
+    addresses: dict[int, bytes]
+    """The 64-bit address of each radio that has been flashed."""
+
+    def __post_init__(self) -> None:
+        check_room(self.settings)
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str]) -> "Network":
+        folder = Path(folder)
+        if folder.name == SETTINGS_FILE:
+            folder = folder.parent
+        if not (folder / SETTINGS_FILE).exists():
+            raise InputError(f"{folder} has no {SETTINGS_FILE}; make a network with 'ncee init'")
+        settings = read_settings(folder / SETTINGS_FILE)
+        secrets = Secrets.load(folder / SECRETS_FILE)
+        codebook = (
+            _open_codebook(folder, settings, secrets) if settings.scheme.has_codebook else None
+        )
+        return cls(folder, settings, secrets, codebook, _read_addresses(folder))
+
+    @cached_property
+    def tag(self) -> int:
+        """Tells our packets from those of another network, or of other field parameters."""
+        scheme = self.settings.scheme
+        return int.from_bytes(self.secrets.derive("tag", scheme.name, *astuple(scheme))[:2], "big")
+
+    @cached_property
+    def context(self) -> Context:
+        nodes, max_hops = self.settings.nodes, self.settings.max_hops
+        keys = [self.secrets.node_key(node) for node in range(nodes)]
+        return Context(nodes, max_hops, self.codebook, keys, self.spell)
+
+    def path_finder(self, algorithm: str = "exact", list_size: int = 3) -> PathFinder:
+        scheme = self.settings.scheme
+        if algorithm != "exact" and not scheme.has_codebook:
+            raise InputError(
+                f"{algorithm} is for the ncee scheme; this {scheme.name} network uses exact"
+            )
+        return scheme.finder(self.context, algorithm, list_size)
+
+    @cached_property
+    def shared_config(self) -> NodeConfig:
+        return replace(NodeConfig.shared(self.settings), network=self.tag)
+
+    def node_config(self, node: int, *, bench: bool = False) -> NodeConfig:
+        self.check_node(node)
+        routing = self.settings.routing
+        next_hop = routing.next_hop.get(node)
+        linked = {a + b - node for a, b in routing.links if node in (a, b)}
+        return replace(
+            self.shared_config,
+            node=node,
+            key=self.secrets.node_key(node),
+            beacon_key=self.secrets.beacon_key,
+            signatures=self._signatures_from(node),
+            next_hop=next_hop,
+            next_hop_address=None if next_hop is None else self.addresses.get(next_hop),
+            neighbours=bytes(sorted(linked)) if routing.links and next_hop is None else None,
+            bench=bench,
+        )
+
+    def check_node(self, node: int) -> None:
+        if not 1 <= node < self.settings.nodes:
+            last = self.settings.nodes - 1
+            raise InputError(f"there is no node {node}: ids run from 1 to {last}, and 0 is the RSU")
+
+    def check_not_its_own(self, path: Path, flag: str) -> None:
+        """Refuse an output file that would replace part of the network."""
+        path = path.resolve()
+        is_kept = path.name in FILES or ".db" in path.suffix
+        if is_kept and path.parent == self.folder.resolve():
+            raise InputError(f"{path} is part of the network; give {flag} a file of its own")
+
+    def check_writable(self) -> None:
+        """Before long work whose outcome must be recorded."""
+        with write_lock(self.folder):
+            pass
+
+    def name(self, node: int) -> str:
+        return self.settings.names.get(node) or ("RSU" if node == wire.RSU else str(node))
+
+    def spell(self, path: Iterable[int]) -> str:
+        return " → ".join(map(self.name, path))
+
+    def find_node(self, word: str) -> int:
+        """The node with this id or name."""
+        for node in range(self.settings.nodes):
+            if word.strip().lower() in (str(node), self.name(node).lower()):
+                return node
+        last = self.settings.nodes - 1
+        raise InputError(f"there is no node {word!r}: give a name or an id from 0 to {last}")
+
+    def with_address(self, node: int, address: bytes) -> "Network":
+        """Record a radio, which loses any other id that it had."""
+        with write_lock(self.folder):
+            stored = _read_addresses(self.folder)
+            addresses = {n: a for n, a in stored.items() if a != address} | {node: address}
+            table = {n: a.hex().upper() for n, a in sorted(addresses.items())}
+            write_json(self.folder / RADIOS_FILE, {"addresses": table})
+        return replace(self, addresses=addresses)
+
+    def with_name(self, node: int, name: str) -> "Network":
+        with write_lock(self.folder):
+            settings = edit_settings(self.folder / SETTINGS_FILE, ("names", str(node)), name)
+        return replace(self, settings=settings)
+
+    def with_key_revoked(self, node: int) -> "Network":
+        self.check_node(node)
+        with write_lock(self.folder):
+            stored = Secrets.load(self.folder / SECRETS_FILE)
+            counts = stored.revocations
+            secrets = replace(stored, revocations=counts | {node: counts.get(node, 0) + 1})
+            secrets.save(self.folder / SECRETS_FILE)
+        return replace(self, secrets=secrets)
+
+    def _signatures_from(self, node: int) -> bytes:
+        """Packed bits, one row per neighbour's id; the node's own row is zero."""
+        if self.codebook is None:
+            return b""
+        rows = self.codebook.rows[node, : self.settings.nodes]
+        bits = np.where(rows[:, None] >= 0, self.codebook.signatures[rows], 0).astype(np.uint8)
+        return np.packbits(bits, axis=1, bitorder="little").tobytes()
+
+
+def check_room(settings: Settings) -> None:
+    config = NodeConfig.shared(settings)
+    if config.max_payload < 1:
+        raise InputError(
+            f"no room for a payload: a frame holds {config.frame_bytes} bytes, header and seals "
+            f"take {wire.payload_at(config.seal)}, and the field takes "
+            f"{config.field_bytes(config.max_hops)} after {config.max_hops} hops; "
+            "use fewer hops, a smaller field or the list scheme"
+        )
+
+
+def codebook_owner(secrets: Secrets) -> str:
+    return secrets.derive("codebook owner").hex()
+
+
+def _open_codebook(folder: Path, settings: Settings, secrets: Secrets) -> Codebook:
+    codebook = load_codebook(folder / CODEBOOK_FILE, owner=codebook_owner(secrets))
+    if (codebook.symbols,) != settings.scheme.parameters or codebook.nodes < settings.nodes:
+        raise InputError(
+            f"{folder / SETTINGS_FILE} does not match its codebook: put back nodes = "
+            f"{codebook.nodes} and symbols = {codebook.symbols}, and add nodes with 'ncee grow'"
+        )
+    return codebook
+
+
+def _read_addresses(folder: Path) -> dict[int, bytes]:
+    if not (folder / RADIOS_FILE).exists():
+        return {}
+    return read_json(
+        folder / RADIOS_FILE,
+        lambda data: {int(n): bytes.fromhex(a) for n, a in data["addresses"].items()},
+    )

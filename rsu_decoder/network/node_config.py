@@ -1,0 +1,68 @@
+"""All that one node is told: the shape of node_firmware.interfaces.Config, filled in."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from node_firmware import schemes, wire
+from rsu_decoder.network.settings import Settings
+
+
+@dataclass
+class NodeConfig:
+    nodes: int
+    max_hops: int
+    frame_bytes: int
+    tx_options: int
+    kind: int
+    seal: int
+    parameters: tuple[int, ...]
+    beacon_ms: int
+    reading_ms: int
+    deaf_reset_s: int
+    network: int = 0
+    node: int = 0
+    key: bytes = field(default=b"", repr=False)
+    beacon_key: bytes = field(default=b"", repr=False)
+    signatures: bytes = field(default=b"", repr=False)
+    next_hop: int | None = None
+    next_hop_address: bytes | None = None
+    neighbours: bytes | None = None
+    bench: bool = False
+
+    @classmethod
+    def shared(cls, settings: Settings) -> "NodeConfig":
+        """The part that is the same for every node, and holds no secret."""
+        return cls(
+            nodes=settings.nodes,
+            max_hops=settings.max_hops,
+            frame_bytes=settings.radio.frame_bytes,
+            tx_options=settings.radio.tx_options,
+            kind=settings.scheme.kind,
+            seal=wire.SEALS.index(settings.seal),
+            parameters=settings.scheme.parameters,
+            beacon_ms=round(settings.routing.beacon_s * 1000),
+            reading_ms=max(50, round(settings.node.reading_s * 1000))
+            if settings.node.reading_s
+            else 0,
+            deaf_reset_s=settings.node.deaf_reset_s,
+        )
+
+    @property
+    def scheme(self) -> Any:
+        return schemes.load(self.kind)
+
+    def field_bytes(self, hops: int) -> int:
+        return int(self.scheme.field_bytes(self, hops))
+
+    @property
+    def field_sizes(self) -> list[int]:
+        """The field's bytes after each hop."""
+        return [self.field_bytes(hops) for hops in range(1, self.max_hops + 1)]
+
+    @property
+    def max_payload(self) -> int:
+        return self.frame_bytes - wire.payload_at(self.seal) - self.field_bytes(self.max_hops)
+
+    def source(self) -> str:
+        """The text of the radio's `ncee_config` module."""
+        return "".join(f"{item.name} = {getattr(self, item.name)!r}\n" for item in fields(self))

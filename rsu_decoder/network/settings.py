@@ -1,0 +1,136 @@
+"""What network.toml can say. docs/network.md describes each setting."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from node_firmware import wire
+from rsu_decoder.inputs.schema import (
+    Check,
+    SettingError,
+    flag,
+    number,
+    one_of,
+    section,
+    setting,
+    text,
+    whole,
+)
+from rsu_decoder.network.daemon_settings import MqttSettings, RsuSettings
+from rsu_decoder.schemes import SCHEMES
+from rsu_decoder.schemes.ncee import Ncee
+from rsu_decoder.schemes.scheme import Scheme
+
+FORMAT = 1
+MAX_NODES = 255
+MAX_HOPS = 31  # five bits a symbol
+MAX_NAME_CHARS = 40
+BAUD_RATES = (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600)
+
+# The largest payload of a frame, plain and encrypted, from Digi's user guides.
+_FRAME_BYTES = {"802.15.4": (102, 95), "digimesh": (73, 65)}
+_node_id = whole(0, MAX_NODES - 1)
+
+
+def check_name(value: Any) -> str:
+    name = text(value)
+    if len(name) > MAX_NAME_CHARS or not name.isprintable() or name.isdecimal():
+        raise ValueError(f"must be up to {MAX_NAME_CHARS} printable characters, not only digits")
+    return name
+
+
+def _by_node(check: Check) -> Check:
+    def check_table(table: Any) -> dict[int, Any]:
+        if not isinstance(table, dict):
+            raise ValueError("must be a table with node ids as keys")
+        values = {}
+        for key, value in table.items():
+            try:
+                values[_node_id(key)] = check(value)
+            except ValueError as error:
+                raise SettingError((key,), str(error)) from None
+        return values
+
+    return check_table
+
+
+def _pairs(value: Any) -> tuple[tuple[int, int], ...]:
+    if not isinstance(value, list) or any(not isinstance(p, list) or len(p) != 2 for p in value):
+        raise ValueError("must be a list of pairs, such as [[2, 1], [1, 0]]")
+    return tuple((_node_id(a), _node_id(b)) for a, b in value)
+
+
+@dataclass(frozen=True)
+class RadioSettings:
+    firmware: str = setting(one_of(*_FRAME_BYTES), "802.15.4")
+    pan_id: int = setting(whole(0, 0xFFFE), 0x3332)
+    channel: int = setting(whole(11, 26), 12)
+    encrypt: bool = setting(flag, True)
+    baud: int = setting(one_of(*BAUD_RATES), 115200)
+
+    @property
+    def frame_bytes(self) -> int:
+        return _FRAME_BYTES[self.firmware][self.encrypt]
+
+    @property
+    def tx_options(self) -> int:
+        """DigiMesh must be told to send one hop only."""
+        return 0x40 if self.firmware == "digimesh" else 0
+
+
+@dataclass(frozen=True)
+class RoutingSettings:
+    beacon_s: float = setting(number(1, 600), 5.0)
+    next_hop: dict[int, int] = setting(_by_node(_node_id), {})
+    links: tuple[tuple[int, int], ...] = setting(_pairs, ())
+
+
+@dataclass(frozen=True)
+class NodeSettings:
+    reading_s: float = setting(number(0, 86400), 10.0)
+    deaf_reset_s: int = setting(whole(0, 10**7), 1800)
+
+
+@dataclass(frozen=True)
+class Settings:
+    nodes: int = setting(whole(2, MAX_NODES))
+    max_hops: int = setting(whole(1, MAX_HOPS))
+    format: int = setting(whole(1, FORMAT), FORMAT)
+    scheme: Scheme = setting(one_of(*SCHEMES), Ncee())
+    seal: str = setting(one_of(*wire.SEALS), "source")
+    radio: RadioSettings = section(RadioSettings)
+    routing: RoutingSettings = section(RoutingSettings)
+    node: NodeSettings = section(NodeSettings)
+    names: dict[int, str] = setting(_by_node(check_name), {})
+    rsu: RsuSettings = section(RsuSettings)
+    mqtt: MqttSettings = section(MqttSettings)
+
+    def __post_init__(self) -> None:
+        next_hop = self.routing.next_hop
+        mentions = {
+            ("names",): list(self.names),
+            ("routing", "next_hop"): [*next_hop, *next_hop.values()],
+            ("routing", "links"): [node for link in self.routing.links for node in link],
+        }
+        for keys, nodes in mentions.items():
+            if max(nodes, default=0) >= self.nodes:
+                raise SettingError(keys, f"has node {max(nodes)}, but ids end at {self.nodes - 1}")
+        names = {wire.RSU: "RSU"} | self.names
+        if len({name.lower() for name in names.values()}) < len(names):
+            raise SettingError(("names",), "gives two nodes one name; change one")
+        self.scheme.check_nodes(self.nodes)
+        for start in next_hop:
+            self._check_fixed_route(start)
+
+    def _check_fixed_route(self, start: int) -> None:
+        route = [start]
+        while route[-1] in self.routing.next_hop:
+            route.append(self.routing.next_hop[route[-1]])
+            if route[-2] == wire.RSU:
+                problem = "gives the RSU a next hop; remove it"
+            elif route[-1] in route[:-1]:
+                problem = f"makes a loop: {route}"
+            elif len(route) - 1 > self.max_hops:
+                problem = f"takes node {start} over max_hops = {self.max_hops}"
+            else:
+                continue
+            raise SettingError(("routing", "next_hop"), problem)

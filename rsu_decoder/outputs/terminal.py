@@ -1,0 +1,108 @@
+"""Records on standard output."""
+
+import json
+import sys
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Literal
+
+from node_firmware import wire
+from rsu_decoder.common.background_writer import BackgroundWriter
+from rsu_decoder.common.health import Health
+from rsu_decoder.common.printable import printable
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.record import Record
+
+Style = Literal["text", "json"]
+
+_PATIENCE_S = 0.1  # for a batch: slows a burst to a slow reader, but never below a radio's rate
+
+
+def for_stdout(text: str) -> str:
+    """With plain arrows where the encoding has no others."""
+    has_arrows = "→".encode(sys.stdout.encoding or "utf-8", "ignore")
+    return text if has_arrows else text.replace("→", "->")
+
+
+def render(records: Iterable[Record], network: Network, style: Style) -> str:
+    if style == "json":
+        return "".join(json.dumps(record.to_json()) + "\n" for record in records)
+    return for_stdout("".join(record_line(record, network) + "\n" for record in records))
+
+
+class TerminalOutput:
+    """With `may_drop`, lines are lost rather than let a stuck reader hold up the database."""
+
+    def __init__(self, style: Style, health: Health, *, may_drop: bool) -> None:
+        self._style: Style = style
+        self._writer = None
+        if may_drop:
+            # Past sys.stdout, whose lock a stuck thread would hold when Python exits.
+            file = open(sys.stdout.fileno(), "wb", buffering=0, closefd=False)  # noqa: SIM115
+            self._writer = BackgroundWriter(
+                file, lambda lost: health.count({"console": lost.count(b"\n")})
+            )
+
+    def show(self, records: Iterable[Record], network: Network) -> None:
+        text = render(records, network, self._style)
+        if self._writer is None:
+            print(text, end="", flush=True)
+        else:
+            self._writer.put(text.encode(sys.stdout.encoding, "backslashreplace"), _PATIENCE_S)
+
+    def check(self) -> None:
+        """Raises once the reader has left for good, as `head` does."""
+        if self._writer and isinstance(self._writer.error, BrokenPipeError):
+            raise self._writer.error
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.close()
+
+
+_SEAL_WORDS = {"bad": "BAD SEAL", "replay": "REPLAY"}
+
+
+def record_line(record: Record, network: Network) -> str:
+    """Safe for a terminal. A proved path with a good seal carries no remark."""
+    parts = [
+        "" if record.time is None else local_time(record.time),
+        route_text(record, network),
+        payload_text(record.payload),
+        "" if record.rssi_dbm is None else f"{record.rssi_dbm} dBm",
+        f"[{text}]" if (text := remarks(record, network)) else "",
+    ]
+    return printable("  ".join(filter(None, parts)))
+
+
+def local_time(time: float) -> str:
+    return datetime.fromtimestamp(time).isoformat(" ", "seconds")
+
+
+def route_text(record: Record, network: Network) -> str:
+    """With no path, a ? stands for each relay."""
+    if record.path:
+        return network.spell(record.path)
+    unknown = ["?"] * (record.hops - 1)
+    return " → ".join([network.name(record.source), *unknown, network.name(wire.RSU)])
+
+
+def payload_text(payload: bytes) -> str:
+    """Text in quotes, anything else in hexadecimal."""
+    try:
+        text = payload.decode()
+    except UnicodeDecodeError:
+        text = "\0"
+    if text.rstrip("\r\n").isprintable():
+        return '"' + printable(text.replace("\\", "\\\\").replace('"', '\\"')) + '"'
+    return "0x" + payload.hex()
+
+
+def remarks(record: Record, network: Network) -> str:
+    status: str = "" if record.status == "unique" else record.status
+    if record.candidates:
+        status += ": " + " or ".join(map(network.spell, record.candidates))
+    repeat = "duplicate" if record.duplicate else ""
+    return "; ".join(
+        filter(None, (_SEAL_WORDS.get(record.seal or "", repeat), status, record.detail))
+    )

@@ -1,0 +1,150 @@
+"""One received packet in, at most one record out."""
+
+from collections import Counter
+from dataclasses import replace
+
+from node_firmware.beacon import Beacons
+from rsu_decoder.network.network import RADIOS_FILE, Network
+from rsu_decoder.pipeline.packet import MalformedPacketError, PacketFormat
+from rsu_decoder.pipeline.record import Record, Seal
+from rsu_decoder.pipeline.repeats import RepeatGuard
+from rsu_decoder.pipeline.seals import Seals
+from rsu_decoder.recovery.result import Recovery
+from rsu_decoder.schemes.scheme import Packet
+
+
+class PacketDecoder:
+    def __init__(
+        self,
+        network: Network,
+        algorithm: str = "exact",
+        list_size: int = 3,
+        guard: RepeatGuard | None = None,
+    ) -> None:
+        config = network.shared_config
+        self.guard = guard or RepeatGuard(network.settings.rsu.duplicate_window_s)
+        self.skipped: Counter[str] = Counter()
+        """Packets that gave no record: "beacon", "bad_beacon", "foreign" and "malformed"."""
+        self.disputes: set[str] = set()
+        """A sentence on each radio whose beacons contradict the record of flashed radios."""
+        self._network = network
+        self._level = network.settings.seal
+        self._format = PacketFormat(config)
+        self._beacons = Beacons(config.network, config.seal, network.secrets.beacon_key)
+        self._seals = Seals(network)
+        self._find = network.path_finder(algorithm, list_size)
+        # A greedy algorithm's miss must not read as a broken seal.
+        needs_referee = self._level == "path" and algorithm != "exact"
+        self._referee = network.path_finder() if needs_referee else None
+        self._flashed = {address: node for node, address in network.addresses.items()}
+        self._heard: dict[bytes, int] = {}
+
+    def decode(
+        self,
+        raw: bytes,
+        sender: bytes | None = None,
+        rssi_dbm: int | None = None,
+        time: float | None = None,
+    ) -> Record | None:
+        """`sender` is the 64-bit address of the radio that the RSU heard it from."""
+        if not raw.startswith(self._format.prefix):
+            self.skipped[self._other(raw, sender)] += 1
+            return None
+        try:
+            packet = self._format.parse(raw)
+        except MalformedPacketError:
+            self.skipped["malformed"] += 1
+            return None
+        last_relay = self._node_at(sender) if sender else None
+        recovery, seal = self._examine(packet, last_relay)
+        # A forgery must not use up the id of the genuine packet.
+        verdict = "fresh" if seal == "bad" else self.guard.judge(packet.source, packet.seq, time)
+        return Record(
+            time=time,
+            source=packet.source,
+            seq=packet.seq,
+            hops=packet.hops,
+            status=recovery.status,
+            path=recovery.path,
+            candidates=recovery.candidates,
+            detail=recovery.detail,
+            seal="replay" if seal and verdict == "replay" else seal,
+            duplicate=verdict != "fresh",
+            last_relay=last_relay,
+            rssi_dbm=rssi_dbm,
+            payload=packet.payload,
+            packet=raw,
+        )
+
+    def recover_again(self, record: Record) -> Record:
+        """A stored record with this decoder's answer for the path, and its seal as first judged."""
+        try:
+            if not record.packet.startswith(self._format.prefix):
+                return record
+            recovery = self._recover(self._format.parse(record.packet), record.last_relay)
+        except MalformedPacketError:
+            return record
+        return replace(record, **vars(recovery))
+
+    def _node_at(self, address: bytes) -> int | None:
+        """None where the record and the beacons differ: a wrong hint can give a wrong path."""
+        flashed, heard = self._flashed.get(address), self._heard.get(address)
+        if flashed is None:
+            return heard
+        return flashed if heard in (None, flashed) else None
+
+    def _recover(self, packet: Packet, last_relay: int | None) -> Recovery:
+        recovery = self._find(packet, last_relay)
+        if last_relay is None or recovery.path or recovery.candidates or recovery.detail:
+            return recovery
+        # A radio may have been given another id, so its address alone proves nothing.
+        other = self._find(packet, None)
+        if not (other.path or other.candidates):
+            return recovery
+        if other.path and other.path[-2] == last_relay:
+            return other
+        name = self._network.name(last_relay)
+        return replace(other, detail=f"but it was heard from the radio of node {name}")
+
+    def _examine(self, packet: Packet, last_relay: int | None) -> tuple[Recovery, Seal | None]:
+        recovery = self._recover(packet, last_relay)
+        if self._level == "off":
+            return recovery, None
+        if not self._seals.source_holds(packet):
+            return _noted(recovery, "the source's seal does not match"), "bad"
+        if self._level == "source":
+            return recovery, "ok"
+        sealed = self._sealed(packet, recovery)
+        if not sealed and self._referee:
+            sealed = self._sealed(packet, self._referee(packet, None))
+        if sealed:
+            return sealed, "ok"
+        return _noted(recovery, "no recovered path matches the path seal"), "bad"
+
+    def _sealed(self, packet: Packet, recovery: Recovery) -> Recovery | None:
+        if recovery.path and recovery.status != "guess":
+            return recovery if self._seals.path_holds(packet, recovery.path) else None
+        for path in recovery.candidates:
+            if self._seals.path_holds(packet, path):
+                return Recovery("matched", path, detail="chosen among several by its path seal")
+        return None
+
+    def _other(self, raw: bytes, sender: bytes | None) -> str:
+        if not raw.startswith(self._beacons.prefix):
+            return "foreign"
+        fields = self._beacons.parse(raw)
+        if fields is None or fields[0] >= self._network.settings.nodes:
+            return "bad_beacon"
+        node = fields[0]
+        if sender and node and self._heard.get(sender) != node:
+            self._heard = {a: n for a, n in self._heard.items() if n != node} | {sender: node}
+            if self._flashed.get(sender, node) != node:
+                self.disputes.add(
+                    f"the radio {sender.hex().upper()} calls itself node {node}, but is node "
+                    f"{self._flashed[sender]} in {RADIOS_FILE}; flash it again from this folder"
+                )
+        return "beacon"
+
+
+def _noted(recovery: Recovery, note: str) -> Recovery:
+    return replace(recovery, detail=f"{recovery.detail}; {note}" if recovery.detail else note)

@@ -1,0 +1,11 @@
+"""The table of schemes. All that the host knows about one is in its file here."""
+
+from rsu_decoder.schemes import bloom, idlist, ncee
+from rsu_decoder.schemes.scheme import Scheme
+
+_TABLE: tuple[type[Scheme], ...] = (
+    ncee.Ncee,
+    bloom.Bloom,
+    idlist.IdList,
+)
+SCHEMES = {scheme.name: scheme for scheme in _TABLE}

@@ -1,0 +1,100 @@
+"""The paper's scheme: the field is the sum of the edges' signatures."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from node_firmware.schemes import ncee
+from rsu_decoder.codebook.codebook import Codebook
+from rsu_decoder.codebook_design import choose
+from rsu_decoder.codebook_design.estimate import error_bound
+from rsu_decoder.common.progress import Progress
+from rsu_decoder.common.words import count, one_in
+from rsu_decoder.inputs.schema import setting, whole
+from rsu_decoder.recovery.algorithms import make_recoverer
+from rsu_decoder.recovery.result import Recovery
+from rsu_decoder.schemes.scheme import Context, Errors, Fits, Packet, PathFinder, Scheme
+
+# A byte's bits, each moved to a byte of its own: planes then add up without carrying.
+_SPREAD = [bytes(byte >> bit & 1 for bit in range(8)) for byte in range(256)]
+
+
+def ncee_symbols(field: bytes, symbols: int, hops: int) -> list[int] | None:
+    """None when a bit is set that belongs to no symbol."""
+    groups, width, _, lane_bits = ncee.layout(symbols, hops)
+    total = 0
+    for plane in range(width):
+        bits = b"".join([_SPREAD[byte] for byte in field[plane * groups : (plane + 1) * groups]])
+        total += int.from_bytes(bits, "little") << plane
+    values = list(total.to_bytes(8 * groups, "little")[:symbols])
+    lanes = int.from_bytes(field[groups * width :], "little")
+    spare, mask = symbols - len(values), (1 << lane_bits) - 1
+    if total >> 8 * symbols or lanes >> spare * lane_bits:
+        return None
+    return values + [lanes >> lane * lane_bits & mask for lane in range(spare)]
+
+
+@dataclass(frozen=True)
+class Ncee(Scheme):
+    name = "ncee"
+    kind = 0
+    has_codebook = True
+    variant: ClassVar[str] = "paper"
+
+    symbols: int = setting(whole(1, choose.MAX_SYMBOLS), 0, metavar="M", help="default: the fewest")
+    """0 until `design` has chosen."""
+
+    def first_try(self, nodes: int, hops: int) -> Scheme:
+        sizes = [self.symbols] if self.symbols else choose.promising_sizes(nodes, hops)
+        if not sizes:
+            raise choose.too_large(nodes, hops)
+        return Ncee(sizes[0])
+
+    def design(
+        self, nodes: int, hops: int, entropy: int, fits: Fits, progress: Progress
+    ) -> tuple[Scheme, Codebook]:
+        codebook = choose.design_codebook(
+            nodes, hops, self.symbols or None, entropy, progress, fits=lambda m: fits(Ncee(m))
+        )
+        return Ncee(codebook.symbols), codebook
+
+    def describe(self, context: Context) -> str:
+        assert context.codebook
+        return f"{count(self.symbols, 'symbol')}, density {context.codebook.density:.2f}"
+
+    def errors(self, context: Context) -> Errors:
+        evidence = context.codebook.evidence if context.codebook else None
+        if evidence is None:
+            return Errors("not known: this codebook was never checked", 1.0, "forecast")
+        paths, failures, rate = (
+            count(evidence.paths, "path"),
+            evidence.failures,
+            evidence.error_rate,
+        )
+        rest = f"; paths of over {count(evidence.hops, 'hop')} were not checked"
+        rest *= context.longest > evidence.hops
+        if evidence.certified:
+            return Errors(f"none, certified: all {paths} can be told apart{rest}")
+        if evidence.exhaustive:
+            words = f"not certified: {failures:,} of all {paths} are ambiguous"
+        else:
+            words = (
+                f"an estimate: {failures:,} of {paths} sampled at {evidence.hops} hops not "
+                f"recovered (at most {one_in(error_bound(evidence))}, at 95% confidence)"
+            )
+        warning = "Some paths will not be recovered. Without --symbols, enough are chosen."
+        is_poor = evidence.exhaustive or rate >= choose.TARGET_ERROR
+        return Errors(words + rest, rate, "sampled", evidence.paths, warning if is_poor else None)
+
+    def finder(self, context: Context, algorithm: str, list_size: int) -> PathFinder:
+        assert context.codebook
+        recoverer = make_recoverer(context.codebook, algorithm, list_size=list_size)
+
+        def find(packet: Packet, last_relay: int | None) -> Recovery:
+            provenance = ncee_symbols(packet.field, self.symbols, packet.hops)
+            if provenance is None:
+                return Recovery(
+                    "inconsistent", detail="the field has a bit set outside its symbols"
+                )
+            return recoverer.recover(packet.source, packet.hops, provenance, last_relay)
+
+        return find

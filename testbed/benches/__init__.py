@@ -1,0 +1,1 @@
+"""The four benches of `ncee bench`, and what they share."""

@@ -1,0 +1,1 @@
+"""What recovery costs in time and memory."""

@@ -1,0 +1,85 @@
+"""The targets that use the ring procedure: real radios, and virtual ones in virtual time."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from node_firmware import wire
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.network import Network
+from rsu_decoder.serial_api.framer import Framer
+from rsu_decoder.serial_api.port import open_port
+from testbed.benches.delay.ring import Ring
+from testbed.benches.delay.round_trip import SERIAL_BITS_PER_BYTE, RoundTripTimer
+from testbed.sim.medium import Frame, Medium, Trail
+from testbed.sim.station import Station
+from testbed.topology.links import LinkTable
+from testbed.virtual_xbee import api_frames
+
+_READ_TIMEOUT_US = 100_000
+
+
+@contextmanager
+def hardware_ring(network: Network, url: str) -> Iterator[Ring]:
+    addresses = {node: address for node, address in network.addresses.items() if node != wire.RSU}
+    if len(addresses) < 2:
+        raise InputError(
+            "the bench needs two nodes or more; flash each with 'ncee flash NET --node ID --bench'"
+        )
+    radio = network.settings.radio
+    with open_port(url, radio.baud, timeout=_READ_TIMEOUT_US / 1e6) as port:
+        yield Ring(network, RoundTripTimer(port, radio, time.perf_counter), addresses)
+
+
+@contextmanager
+def virtual_ring(
+    network: Network, seed: int, micropython: str | None, *, delay_us: int = 0, pdr: float = 1.0
+) -> Iterator[Ring]:
+    """A node's processing takes what it takes on this host, plus `delay_us`."""
+    nodes = range(1, network.settings.max_hops + 1)
+    medium = Medium(network, LinkTable.desk([wire.RSU, *nodes], pdr), seed)
+    port = _VirtualPort(medium, network.settings.radio.baud)
+    with ExitStack() as stack:
+        for node in nodes:
+            config = network.node_config(node, bench=True)
+            station = Station(medium, config, micropython, told=True, metered=True)
+            stack.enter_context(closing(station)).receive_delay_us = delay_us
+        timer = RoundTripTimer(port, network.settings.radio, lambda: medium.now_us / 1e6)
+        yield Ring(network, timer, {node: medium.addresses[node] for node in nodes})
+
+
+class _VirtualPort:
+    """The RSU's radio and its serial line. Reading is what moves time on."""
+
+    def __init__(self, medium: Medium, baud: int) -> None:
+        self._medium = medium
+        self._byte_us = 1e6 * SERIAL_BITS_PER_BYTE / baud
+        self._framer = Framer(2)
+        self._received = bytearray()
+        medium.listeners[wire.RSU] = self._hear
+
+    @property
+    def in_waiting(self) -> int:
+        return len(self._received)
+
+    def read(self, size: int) -> bytes:
+        deadline_us = self._medium.now_us + _READ_TIMEOUT_US
+        while not self._received and self._medium.step(deadline_us):
+            pass
+        data = bytes(self._received[:size])
+        del self._received[:size]
+        return data
+
+    def write(self, data: bytes) -> int:
+        for request in filter(None, map(api_frames.parse_transmit, self._framer.feed(data))):
+            start_us = self._after_sending(data)
+            trail = Trail((wire.RSU,))
+            self._medium.send(wire.RSU, request.destination, request.payload, start_us, trail)
+        return len(data)
+
+    def _hear(self, frame: Frame) -> None:
+        data = api_frames.receive_frame(frame.sender, frame.payload, frame.rssi_dbm)
+        self._medium.at(self._after_sending(data), lambda: self._received.extend(data))
+
+    def _after_sending(self, data: bytes) -> int:
+        return self._medium.now_us + round(len(data) * self._byte_us)

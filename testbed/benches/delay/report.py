@@ -1,0 +1,68 @@
+"""One row of figures for each contender."""
+
+from statistics import fmean
+from typing import Any
+
+from node_firmware import wire
+from rsu_decoder.network.network import Network
+from testbed import air
+from testbed.benches.delay.contenders import contenders
+from testbed.benches.delay.samples import Samples, summarise
+from testbed.guest.stopwatch import PAYLOAD
+
+Row = dict[str, Any]
+
+_TIMES = ("embed_us", "embed_instructions", "step_us", "step_instructions", "hop_us")
+_ALLOCATIONS = ("embed_alloc_bytes", "step_alloc_bytes")
+
+
+def rows(network: Network, target: str, samples: Samples) -> list[Row]:
+    found = []
+    for contender in contenders(network):
+        values = samples.values.get(contender)
+        if not values:
+            continue
+        hops = round(max(values.get("hops", [network.settings.max_hops])))
+        sizes = contender.field_bytes(network)[:hops]
+        row: Row = contender.names | {
+            "target": target,
+            "nodes": network.settings.nodes,
+            "hops": hops,
+            "field_bytes": fmean(sizes),
+            "rounds": max(map(len, values.values())),
+        }
+        for name in filter(values.get, _TIMES):
+            median, p99, low, high = (round(value, 3) for value in summarise(values[name]))
+            row |= {name: median, f"{name}_p99": p99, f"{name}_low": low, f"{name}_high": high}
+        for name in filter(values.get, _ALLOCATIONS):
+            row[name] = round(summarise(values[name]).median, 3)
+        if "probes" in values:
+            row["probes"], row["lost"] = int(sum(values["probes"])), int(sum(values["lost"]))
+        if "error" in values:
+            row["packets"], row["errors"] = len(values["error"]), int(sum(values["error"]))
+        if "probes" not in values and "step_us" in row:
+            before_field = wire.payload_at(wire.SEALS.index(contender.seal)) + len(PAYLOAD)
+            row["modelled_air_us"] = fmean(air.hop_us(before_field + size) for size in sizes)
+        if "embed_us" in row and (whole_us := whole_hop_us(row)):
+            row["embed_share_of_hop"] = round(row["embed_us"] / whole_us, 7)
+        found.append(row)
+    return found
+
+
+def whole_hop_us(row: Row) -> float | None:
+    """As probes found it, or else the relay's step and the modelled time on air."""
+    if "modelled_air_us" in row:
+        return float(row["step_us"] + row["modelled_air_us"])
+    return row.get("hop_us")
+
+
+def unit_of(found: list[Row]) -> str:
+    return "instructions" if any("embed_instructions" in row for row in found) else "us"
+
+
+def label(row: Row) -> str:
+    if row["scheme"] == "bloom":
+        return f"Bloom k={row['hashes']}, {row['variant']}"
+    if row["scheme"] == "ncee":
+        return "NCEE with path seal" if row["seal"] == "path" else "NCEE"
+    return "no provenance" if row["scheme"] == "none" else str(row["scheme"])

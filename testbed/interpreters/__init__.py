@@ -1,0 +1,1 @@
+"""The MicroPythons that stand in for a radio's."""

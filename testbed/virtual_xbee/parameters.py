@@ -1,0 +1,165 @@
+"""A radio's AT parameters. A change is pending until applied, and lost at a reset unless saved."""
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from rsu_decoder.network.radio_setup import FAMILIES, WRITE_ONLY, AtValue
+from rsu_decoder.network.settings import BAUD_RATES, RadioSettings
+
+
+class UnknownCommandError(Exception):
+    """This radio has no such command."""
+
+
+class BadValueError(Exception):
+    """The command does not take that value."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """What a radio is: its HV and VR, and the MicroPython it claims, if not its interpreter's."""
+
+    hardware: int = 0x4247
+    firmware: int = 0x2014
+    python: str | None = None
+
+    @classmethod
+    def for_family(cls, family: str) -> "Model":
+        digit = next(digit for digit, name in FAMILIES.items() if name == family)
+        return cls(firmware=digit << 12 | 0x14)
+
+    @property
+    def family(self) -> str:
+        return FAMILIES.get(self.firmware >> 12, "zigbee")
+
+    @property
+    def is_xbee3(self) -> bool:
+        return 0x41 <= self.hardware >> 8 <= 0x43
+
+
+class _Parameter(NamedTuple):
+    default: AtValue
+    size: int  # bytes in an API frame; for text and keys, the most
+    allowed: Container[int] = ()  # a number with none is read-only
+
+
+_COMMON = {
+    "ID": _Parameter(0x3332, 2, range(0x10000)),
+    "CH": _Parameter(0x0C, 1, range(0x0B, 0x1B)),
+    "DH": _Parameter(0, 4, range(2**32)),
+    "DL": _Parameter(0, 4, range(2**32)),
+    "CE": _Parameter(0, 1, range(2)),
+    "SM": _Parameter(0, 1, (0, 1, 4, 5, 6)),
+    "PL": _Parameter(4, 1, range(5)),
+    "EE": _Parameter(0, 1, range(2)),
+    "KY": _Parameter(bytes(16), 16),
+    "NI": _Parameter(" ", 20),
+    "AP": _Parameter(0, 1, (0, 1, 2, 4)),
+    "AO": _Parameter(0, 1, range(3)),
+    "BD": _Parameter(3, 4, range(len(BAUD_RATES))),
+    "GT": _Parameter(1000, 2, range(2, 0x6D4)),
+    "CT": _Parameter(100, 2, range(2, 0x1771)),
+    "CC": _Parameter(ord("+"), 1, range(256)),
+    "AI": _Parameter(0, 1),
+    "TP": _Parameter(23, 2),
+    "%V": _Parameter(3300, 2),
+}
+_BY_FAMILY = {
+    "802.15.4": {
+        "MY": _Parameter(0, 2, range(0x10000)),
+        "MM": _Parameter(0, 1, range(4)),
+        "A1": _Parameter(0, 1, range(16)),
+        "AO": _Parameter(2, 1, range(3)),
+    },
+    "digimesh": {
+        "ID": _Parameter(0x7FFF, 2, range(0x10000)),
+        "DL": _Parameter(0xFFFF, 4, range(2**32)),
+        "TO": _Parameter(0xC0, 1, range(256)),
+    },
+    "zigbee": {"MY": _Parameter(0xFFFE, 2)},
+}
+
+
+class Parameters:
+    def __init__(self, model: Model, address: bytes, saved: Mapping[str, AtValue]) -> None:
+        self._family = model.family
+        self._table = _COMMON | _BY_FAMILY[model.family]
+        self._table |= {
+            "HV": _Parameter(model.hardware, 2),
+            "VR": _Parameter(model.firmware, 2),
+            "SH": _Parameter(int.from_bytes(address[:4], "big"), 4),
+            "SL": _Parameter(int.from_bytes(address[4:], "big"), 4),
+            "NP": _Parameter(0, 2),
+            "DB": _Parameter(0, 1),
+        }
+        if model.is_xbee3:
+            self._table["PS"] = _Parameter(0, 1, range(2))
+        self.last_rssi_dbm = 0
+        self.restore_defaults()
+        for name, value in saved.items():
+            self.set(name, value)
+        self.save()
+        self.apply()
+
+    def __getitem__(self, name: str) -> int:
+        """The number in force; 0 when this radio has no such parameter."""
+        value = self.applied.get(name, 0)
+        assert isinstance(value, int)
+        return value
+
+    @property
+    def baud(self) -> int:
+        return BAUD_RATES[self["BD"]]
+
+    @property
+    def max_payload(self) -> int:
+        family = "digimesh" if self._family == "zigbee" else self._family
+        return RadioSettings(firmware=family, encrypt=bool(self["EE"])).frame_bytes
+
+    def size(self, name: str) -> int:
+        return self._lookup(name).size
+
+    def is_text(self, name: str) -> bool:
+        return isinstance(self._lookup(name).default, str)
+
+    def get(self, name: str) -> AtValue | None:
+        self._lookup(name)
+        if name in WRITE_ONLY:
+            return None
+        measured = {"NP": self.max_payload, "DB": -self.last_rssi_dbm}
+        return measured.get(name, self._pending[name])
+
+    def set(self, name: str, value: AtValue) -> None:
+        """A number or a key may come as an integer or as big-endian bytes."""
+        default, size, allowed = self._lookup(name)
+        if isinstance(default, str):
+            value = value.decode("latin-1") if isinstance(value, bytes) else value
+            is_valid = isinstance(value, str) and len(value) <= size and value.isascii()
+        elif isinstance(value, str):
+            is_valid = False
+        else:
+            value = int.from_bytes(value, "big") if isinstance(value, bytes) else value
+            is_valid = value in (range(256**size) if isinstance(default, bytes) else allowed)
+            if is_valid and isinstance(default, bytes):
+                value = value.to_bytes(size, "big")
+        if not is_valid:
+            raise BadValueError(name)
+        self._pending[name] = value
+
+    def apply(self) -> None:
+        self.applied = dict(self._pending)
+
+    def save(self) -> None:
+        self.saved = dict(self._pending)
+
+    def restore_defaults(self) -> None:
+        self._pending = {name: parameter.default for name, parameter in self._table.items()}
+
+    def reload(self) -> None:
+        self._pending = dict(self.saved)
+
+    def _lookup(self, name: str) -> _Parameter:
+        if name not in self._table:
+            raise UnknownCommandError(name)
+        return self._table[name]

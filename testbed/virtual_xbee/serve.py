@@ -1,0 +1,101 @@
+"""A whole network of real-time radios, each on a pty for other programs to open."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+from node_firmware import wire
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.firmware_image.compiler import compile_image
+from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import wanted_settings
+from testbed.air import virtual_address
+from testbed.interpreters.child import BYTECODE_VERSION
+from testbed.virtual_xbee.device import VirtualRadio
+from testbed.virtual_xbee.ether import Ether, Links
+from testbed.virtual_xbee.parameters import Model
+
+MAX_BEACONS_HEARD_PER_S = 2000  # over all radios; about half a core
+_DESCRIPTORS_PER_RADIO = 4  # a pty's two ends, and the pipes to an interpreter
+_SPARE_DESCRIPTORS = 64
+_MIN_IDLE_NAP_S = 0.04
+_IDLE_WAKES_PER_S = 500  # over all radios, so a large network naps for longer
+
+
+@contextmanager
+def serve_radios(
+    network: Network,
+    *,
+    blank: bool,
+    links: Links | None = None,
+    seed: int = 0,
+    micropython: str | None,
+    bench: bool = False,
+) -> Iterator[dict[int, str]]:
+    """The port of each node's radio: as from the factory, or as `ncee flash` leaves it."""
+    count = network.settings.nodes
+    _allow_descriptors(count)
+    if not blank:
+        _check_load(network, links)
+        network = replace(network, addresses=_addresses(network))
+    ether = Ether(links, seed)
+    with ExitStack() as stack:
+        radios: list[VirtualRadio] = []
+        try:
+            for node in range(count):
+                files = None
+                if not blank and node != wire.RSU:
+                    image = node_image(network.node_config(node, bench=bench))
+                    files = compile_image(image, BYTECODE_VERSION if micropython else None)
+                radio = VirtualRadio(
+                    ether,
+                    node,
+                    micropython=micropython,
+                    model=Model.for_family(network.settings.radio.firmware),
+                    address=None if blank else network.addresses[node],
+                    saved=None if blank else wanted_settings(network, node),
+                    files=files,
+                    idle_nap_s=max(_MIN_IDLE_NAP_S, count / _IDLE_WAKES_PER_S),
+                )
+                radios.append(stack.enter_context(radio))
+            yield {radio.number: radio.port for radio in radios}
+        finally:
+            for radio in radios:
+                radio.switch_off()
+
+
+def _addresses(network: Network) -> dict[int, bytes]:
+    """Those on record, so that the daemon knows each radio; virtual ones for the rest."""
+    addresses = dict(network.addresses)
+    for node in range(network.settings.nodes):
+        if node not in addresses:
+            choices = map(virtual_address, (node, *range(256)))
+            addresses[node] = next(one for one in choices if one not in addresses.values())
+    return addresses
+
+
+def _check_load(network: Network, links: Links | None) -> None:
+    count, beacon_s = network.settings.nodes, network.settings.routing.beacon_s
+    heard = (count * (count - 1) if links is None else sum(links.values())) / beacon_s
+    if heard > MAX_BEACONS_HEARD_PER_S:
+        raise InputError(
+            f"{count} radios would hear {heard:,.0f} beacons a second, and real time allows "
+            f"{MAX_BEACONS_HEARD_PER_S:,}; give a sparser --links file, raise routing.beacon_s, "
+            "or simulate without --serve"
+        )
+
+
+def _allow_descriptors(radios: int) -> None:
+    import resource  # POSIX only, like the ptys whose module has by now said so
+
+    needed = radios * _DESCRIPTORS_PER_RADIO + _SPARE_DESCRIPTORS
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))
+    except (ValueError, OSError):
+        raise InputError(
+            f"{radios} radios need {needed} open files, and the limit is {hard}; raise 'ulimit -n'"
+        ) from None

@@ -1,0 +1,290 @@
+"""What stalls or kills digi-xbee's reader, and what users of these radios report."""
+
+import errno
+import logging
+import os
+import socket
+import termios
+import threading
+import time
+from contextlib import closing
+
+import pytest
+import serial
+from polling import wait_until
+from roadside import roadside_fixture  # noqa: F401
+
+from rsu_decoder.daemon import conversation, intake, port_reader
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.serial_api import port, reconnecting_port
+from rsu_decoder.store.query import Filter, stored_records
+from testbed.air import virtual_address
+from testbed.traffic import Traffic
+from testbed.virtual_xbee.api_frames import frame, receive_frame
+from testbed.virtual_xbee.rsu import rsu_on_pty
+from testbed.virtual_xbee.uart import Uart
+
+
+@pytest.fixture
+def packets(roadside):
+    traffic = Traffic(roadside.network)
+    return lambda count: list(traffic.at_random(count))
+
+
+def carries_on(roadside, packets, count=5):
+    sent = packets(count)
+    roadside.radio.hear(sent)
+    return roadside.expect(sent)
+
+
+def set_mode(radio, mode):
+    radio.api_mode = radio.answers["AP"] = mode
+
+
+@pytest.mark.parametrize("mode", [1, 2])
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        pytest.param(b"\x7e", id="stray start byte"),
+        pytest.param(b"\x7e\x01\xf0\x80\x00\x13", id="truncated frame"),
+        pytest.param(b"\x7e\x00\x00\xff", id="empty frame"),
+        pytest.param(receive_frame(b"\1" * 8, b"", -40), id="empty payload"),
+        pytest.param(b"\x7e\x00\x02\x8a\x06\x00", id="bad checksum"),
+        pytest.param(frame(b"\x80\x01", escaped=False), id="malformed frame"),
+        pytest.param(b"\r\nlogin: \r\nGecko Bootloader v1.8.1\r\nBL > ", id="a prompt"),
+    ],
+)
+def test_trouble_on_the_line_costs_no_packet_and_is_counted(roadside, packets, trouble, mode):
+    set_mode(roadside.radio, mode)
+    roadside.start().radio.write(trouble)
+    carries_on(roadside, packets)
+    counts = roadside.health.counts
+    assert counts["noise_bytes"] + counts["foreign"] + counts["unreadable"] > 0
+
+
+def test_the_virtual_radio_passes_the_check(roadside, packets, caplog):
+    with rsu_on_pty(roadside.network) as radio:
+        roadside.start(radio.port)
+        assert radio.wait_for_host(60)
+        for one in (sent := packets(5)):
+            radio.hear(virtual_address(one.path[-2]), one.packet, -60)
+        assert {record.rssi_dbm for record in roadside.expect(sent)} == {-60}
+        roadside.stop()
+    assert "set wrong" not in caplog.text
+
+
+def test_thousands_of_senders_of_both_widths_leave_nothing_behind(roadside, packets):
+    sent = packets(2000)
+    senders = [(n % 2 << 56 | n).to_bytes(8, "big") for n in range(len(sent))]
+    frames = (receive_frame(a, one.packet, -40) for a, one in zip(senders, sent, strict=True))
+    roadside.start().radio.write(*frames)
+    assert {record.last_relay for record in roadside.expect(sent)} == {None}
+    assert set(roadside.health.counts.values()) == {0}
+
+
+def test_a_pause_inside_a_frame_loses_nothing(roadside, packets, monkeypatch):
+    reads, read = [], reconnecting_port.ReconnectingPort.read
+    monkeypatch.setattr(
+        reconnecting_port.ReconnectingPort, "read", lambda a: reads.append(read(a)) or reads[-1]
+    )
+    (one,) = packets(1)
+    roadside.start().radio.answers.clear()
+    wait_until(lambda: reads.count(b"") > 12)
+    roadside.radio.write(one.frame()[:9])
+    reads.clear()
+    wait_until(lambda: reads.count(b"") > 2)
+    roadside.radio.write(one.frame()[9:])
+    roadside.expect([one])
+
+
+def test_unplugged_it_backs_off_says_so_once_and_returns(roadside, packets, caplog, monkeypatch):
+    caplog.set_level(logging.INFO)
+    tries, reopen = [], reconnecting_port.ReconnectingPort.reopen
+    monkeypatch.setattr(port_reader, "_RETRY_S", (0.01, 0.08))
+    monkeypatch.setattr(
+        reconnecting_port.ReconnectingPort,
+        "reopen",
+        lambda *args: (tries.append(time.monotonic()), reopen(*args)),
+    )
+    carries_on(roadside.start(), packets)
+    roadside.radio.unplug()
+    wait_until(lambda: len(tries) > 4)
+    assert tries[4] - tries[3] >= 0.07
+    assert "there is no port" in roadside.health.problems["port"]
+    assert caplog.text.count("there is no port") == 1
+    roadside.radio.plug()
+    carries_on(roadside, packets)
+    assert "port" not in roadside.health.problems
+    assert roadside.health.counts["port"] == 1
+
+
+@pytest.mark.parametrize("known_by", ["stable name", "serial number"])
+def test_replugged_under_a_new_name(roadside, packets, tmp_path, monkeypatch, known_by):
+    radio, by_id = roadside.radio, tmp_path / "by-id"
+    by_id.mkdir()
+    monkeypatch.setattr(port, "_STABLE_NAMES", by_id)
+    number = "A1" if known_by == "serial number" else None
+    monkeypatch.setattr(
+        reconnecting_port, "candidate_ports", lambda: [port.Candidate(radio.port, "FT231X", number)]
+    )
+
+    def name_it():
+        if known_by == "stable name":
+            (by_id / "usb-FTDI").unlink(missing_ok=True)
+            (by_id / "usb-FTDI").symlink_to(radio.port)
+
+    name_it()
+    carries_on(roadside.start(), packets)
+    radio.unplug()
+    radio.port = str(tmp_path / "ttyUSB1")
+    name_it()
+    radio.plug()
+    carries_on(roadside, packets)
+
+
+def test_a_reset_into_another_mode_and_channel_is_noticed(roadside, packets):
+    carries_on(roadside.start(), packets)
+    set_mode(roadside.radio, 1)
+    roadside.radio.answers["CH"] = 20
+    roadside.radio.write(frame(b"\x8a\x00", escaped=False))
+    wait_until(lambda: "CH (channel) is 0x14" in roadside.health.problems.get("radio", ""))
+    carries_on(roadside, packets, 50)
+    assert roadside.health.counts["reset"] == 1
+
+
+def test_a_held_port_is_refused_at_the_start_and_awaited_later(roadside, packets):
+    with port.open_port(roadside.radio.port, 115200), pytest.raises(port.PortBusyError):
+        roadside.start()
+    roadside.stop()
+    radio = roadside.start().radio
+    radio.unplug()
+    name, radio.port = radio.port, radio.port + ".new"
+    radio.plug()
+    with port.open_port(radio.port, 115200):
+        os.rename(radio.port, name)
+        radio.port = name
+        wait_until(lambda: "is busy" in roadside.health.problems.get("port", ""))
+    carries_on(roadside, packets)
+
+
+def test_a_read_that_another_program_robs_is_survived(roadside, packets, monkeypatch, caplog):
+    robbed = serial.SerialException("device reports readiness to read but returned no data")
+    errors, read = [robbed, OSError(errno.EIO, "I/O error")], serial.Serial.read
+
+    def flaky(self, size):
+        if errors:
+            raise errors.pop()
+        return read(self, size)
+
+    monkeypatch.setattr(serial.Serial, "read", flaky)
+    carries_on(roadside.start(), packets)
+    assert "another program reads it" in caplog.text
+
+
+def test_a_device_that_fails_as_it_is_set_up_is_tried_again(roadside, packets, monkeypatch):
+    def leaving(*_):
+        raise termios.error(errno.EIO, "Input/output error")
+
+    roadside.start().radio.unplug()
+    with monkeypatch.context() as patch:
+        patch.setattr(serial.Serial, "_reconfigure_port", leaving)
+        roadside.radio.plug()
+        wait_until(lambda: "cannot set" in roadside.health.problems.get("port", ""))
+    carries_on(roadside, packets)
+
+
+def test_a_mute_radio_is_reported_and_still_heard(roadside, packets):
+    roadside.radio.answers.clear()
+    roadside.start()
+    wait_until(
+        lambda: "not a node's, it needs API mode" in roadside.health.problems.get("radio", "")
+    )
+    carries_on(roadside, packets)
+    wait_until(lambda: not roadside.health.problems)
+    assert wait_until(lambda: roadside.radio.transmitted)[0].payload.startswith(b"\x3d")
+
+
+def test_a_port_that_takes_no_bytes_is_still_read(roadside, packets, monkeypatch):
+    monkeypatch.setattr(conversation.Conversation, "due", lambda *_: bytes(20_000))
+    with closing(Uart(lambda: None, 115200)) as deaf:
+        roadside.start(deaf.port)
+        for one in packets(8):
+            deaf.write(one.frame())
+            roadside.expect([one])
+        roadside.stop()
+
+
+def test_a_radio_that_hangs_is_reopened(roadside, packets, monkeypatch, caplog):
+    monkeypatch.setattr(conversation, "_CHECK_S", 0.05)
+    roadside.start()
+    wait_until(lambda: roadside.radio.transmitted)
+    roadside.radio.answers.clear()
+    wait_until(lambda: "stopped answering" in caplog.text)
+    carries_on(roadside, packets)
+
+
+def test_a_socket_url_that_hangs_up_is_dialled_again(roadside, packets):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        roadside.start(f"socket://127.0.0.1:{server.getsockname()[1]}")
+        for _ in range(2):
+            with server.accept()[0] as line:
+                sent = packets(300)
+                line.sendall(b"".join(one.frame() for one in sent))
+                roadside.expect(sent)
+        roadside.stop()
+
+
+def test_a_stuck_consumer_stops_no_reading_and_each_drop_is_counted(
+    roadside, packets, monkeypatch, caplog
+):
+    monkeypatch.setattr(port_reader, "_MAX_INBOX", 100)
+    is_free = threading.Event()
+    roadside.start(on_record=lambda record: (roadside.records.append(record), is_free.wait()))
+    try:
+        carries_on(roadside, packets, 1)
+        roadside.radio.hear(sent := packets(500))
+        wait_until(lambda: roadside.health.counts["backlog"] == 400)
+    finally:
+        is_free.set()
+    roadside.expect(sent[:100])
+    roadside.stop()
+    assert caplog.text.count("dropped packets") <= 2
+    assert "400 in all" in caplog.text
+
+
+def test_a_burst_faster_than_any_radio_is_paced_and_whole(roadside, packets, monkeypatch):
+    monkeypatch.setattr(port_reader, "_BACKLOG", 20)
+    monkeypatch.setattr(port_reader, "_MAX_INBOX", 400)
+    monkeypatch.setattr(intake, "_BATCH", 20)
+    roadside.start(on_record=lambda record: (roadside.records.append(record), time.sleep(2e-4)))
+    carries_on(roadside, packets, 800)
+
+
+def test_a_stop_under_traffic_keeps_all_that_was_read(roadside, packets, tmp_path):
+    sent = packets(3000)
+    sender = threading.Thread(target=roadside.radio.hear, args=(sent,), daemon=True)
+    with open(tmp_path / "capture", "wb", buffering=0) as capture:
+        roadside.start(capture=capture)
+        sender.start()
+        wait_until(lambda: roadside.records)
+        roadside.stop()
+    shown, captured = roadside.records[:], (tmp_path / "capture").read_bytes()
+    roadside.expect(sent[: len(shown)])
+    assert list(stored_records(roadside.sink.database, Filter())) == shown
+    assert sent[len(shown) - 1].frame() in captured
+    assert not any(one.frame() in captured for one in sent[len(shown) :][:1])
+    roadside.radio.unplug()
+    sender.join()
+
+
+def test_a_fault_in_the_decoder_costs_one_packet(roadside, packets, monkeypatch):
+    sent, decode = packets(3), PacketDecoder.decode
+    monkeypatch.setattr(
+        PacketDecoder,
+        "decode",
+        lambda self, raw, *rest: 1 / 0 if raw == sent[1].packet else decode(self, raw, *rest),
+    )
+    roadside.start().radio.hear(sent)
+    roadside.expect([sent[0], sent[2]])
+    assert roadside.health.counts["decoder"] == 1

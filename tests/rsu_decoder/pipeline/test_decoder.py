@@ -1,0 +1,139 @@
+from dataclasses import replace
+
+import pytest
+from codebooks import paths_by_sum
+from hypothesis import given
+from hypothesis import strategies as st
+from rig import Rig, network, travel
+
+from node_firmware import wire
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.schemes import SCHEMES
+from testbed.air import virtual_address
+
+schemes, seals = st.sampled_from(list(SCHEMES)), st.sampled_from(wire.SEALS)
+paths = st.lists(st.integers(1, 8), min_size=1, max_size=5, unique=True).map(lambda p: (*p, 0))
+
+
+@given(schemes, seals, paths, st.binary(max_size=40))
+def test_any_path_round_trips_through_firmware_and_decoder(scheme, seal, path, payload):
+    net = network(scheme=scheme, seal=seal, bloom=(160, 5))
+    record = PacketDecoder(net).decode(travel(net, path, payload))
+    assert (record.status, record.path, record.payload) == ("unique", path, payload)
+    assert (record.source, record.hops, record.fresh) == (path[0], len(path) - 1, True)
+    assert record.seal == (None if seal == "off" else "ok")
+
+
+@given(schemes, seals, st.integers(0, 9), st.integers(0, 6), st.binary(max_size=90))
+def test_any_bytes_give_a_record_or_a_count(scheme, seal, source, hops, rest):
+    net = network(scheme=scheme, seal=seal)
+    decoder = PacketDecoder(net)
+    prefix = Rig(net, 1).node.relay.prefix
+    record = decoder.decode(prefix + bytes([source]) + rest[:5] + bytes([hops]) + rest[5:])
+    assert (record is not None) + decoder.skipped.total() == 1
+    assert record is None or seal == "off" or record.seal == "bad"
+
+
+@pytest.mark.parametrize("symbols", [10, 14, 15])
+@pytest.mark.parametrize("scheme", list(SCHEMES))
+def test_with_a_path_seal_no_bit_can_be_flipped_unseen(scheme, symbols):
+    net = network(scheme=scheme, seal="path", symbols=symbols, bloom=(45, 3))
+    packet, decoder = travel(net, (4, 7, 2, 0)), PacketDecoder(net)
+    for bit in range(8 * len(packet)):
+        forged = bytearray(packet)
+        forged[bit // 8] ^= 1 << bit % 8
+        record = decoder.decode(bytes(forged))
+        assert record is None or record.seal == "bad", bit
+    assert decoder.decode(packet).fresh  # forgeries have not used its id up
+
+
+def test_a_source_seal_covers_the_payload_and_not_the_field():
+    net = network()
+    one, other = travel(net, (4, 7, 2, 0), b"pay"), travel(net, (4, 5, 2, 0), b"pay")
+    assert PacketDecoder(net).decode(one.replace(b"pay", b"bay")).seal == "bad"
+    size = net.shared_config.field_bytes(3)
+    reframed = PacketDecoder(net).decode(one[:-size] + other[-size:])
+    assert (reframed.seal, reframed.path) == ("ok", (4, 5, 2, 0))
+
+
+def test_the_path_seal_chooses_among_ambiguous_paths():
+    sealed, plain = network(symbols=5, seal="path"), network(symbols=5)
+    twins = next(p for p in paths_by_sum(sealed.codebook, 1, 3).values() if len(p) > 1)
+    for path in twins:
+        assert PacketDecoder(plain).decode(travel(plain, path)).candidates == tuple(sorted(twins))
+        record = PacketDecoder(sealed).decode(travel(sealed, path))
+        assert (record.status, record.path, record.seal) == ("matched", path, "ok")
+
+
+@given(paths)
+def test_a_greedy_miss_is_not_called_a_bad_seal(path):
+    net = network(symbols=12, seal="path")
+    record = PacketDecoder(net, "omp").decode(travel(net, path))
+    assert (record.seal, record.path) == ("ok", path)
+
+
+def test_one_packet_by_two_paths_gives_a_duplicate_and_later_a_replay():
+    net = network()
+    decoder = PacketDecoder(net)
+    copies = [(4, 7, 0), (4, 5, 0), (4, 7, 0)]
+    records = [
+        decoder.decode(travel(net, path), time=time)
+        for path, time in zip(copies, (100, 129, 131), strict=True)
+    ]
+    assert [(r.path, r.seal, r.duplicate, r.fresh) for r in records] == [
+        (copies[0], "ok", False, True),
+        (copies[1], "ok", True, False),
+        (copies[2], "replay", True, False),
+    ]
+
+
+@pytest.mark.parametrize(("seal", "relayed"), [("source", "ok"), ("path", "bad")])
+def test_a_revoked_key_is_refused_and_its_successor_works(seal, relayed):
+    old = network(seal=seal)
+    new = replace(old, secrets=replace(old.secrets, revocations={3: 1}))
+    verdicts = [
+        PacketDecoder(new).decode(travel(flashed, path)).seal
+        for flashed, path in [(old, (3, 0)), (old, (5, 3, 0)), (old, (5, 0)), (new, (3, 0))]
+    ]
+    assert verdicts == ["bad", relayed, "ok", "ok"]
+
+
+def test_a_beacon_tells_which_radio_is_the_last_relay():
+    net = network()
+    decoder, rig = PacketDecoder(net), Rig(net, 2)
+    rig.wait(1)
+    assert decoder.decode(rig.beacons[0], virtual_address(2)) is None
+    assert decoder.decode(travel(net, (4, 2, 0)), virtual_address(2)).last_relay == 2
+    moved = decoder.decode(travel(net, (5, 3, 0)), virtual_address(2))
+    assert moved.path == (5, 3, 0)
+    assert "radio of node 2" in moved.detail
+
+
+def test_a_recorded_address_is_not_believed_against_the_radios_own_beacon():
+    net = replace(network(), addresses={3: virtual_address(2)})
+    decoder, rig = PacketDecoder(net), Rig(net, 2)
+    rig.wait(1)
+    decoder.decode(rig.beacons[0], virtual_address(2))
+    record = decoder.decode(travel(net, (4, 2, 0)), virtual_address(2))
+    assert (record.path, record.last_relay, record.detail) == ((4, 2, 0), None, None)
+    assert "calls itself node 2, but is node 3" in decoder.disputes.pop()
+
+
+def test_other_networks_packets_are_foreign():
+    decoder = PacketDecoder(network())
+    for other in (network(symbols=31), network(seal="off"), network(scheme="bloom")):
+        assert decoder.decode(travel(other, (1, 0))) is None
+    assert decoder.skipped == {"foreign": 3}
+
+
+def test_a_list_that_loops_is_named_and_is_no_path():
+    net = network(scheme="list")
+    record = PacketDecoder(net).decode(travel(net, (4, 2, 3, 2, 0)))
+    assert (record.status, record.path) == ("inconsistent", None)
+    assert record.detail == "routing loop: 4 → 2 → 3 → 2 → RSU"
+
+
+def test_greedy_algorithms_are_for_ncee_only():
+    with pytest.raises(InputError, match="this bloom network uses exact"):
+        PacketDecoder(network(scheme="bloom"), "pl-omp")

@@ -1,0 +1,68 @@
+import io
+import json
+
+import pytest
+from rig import network
+
+from rsu_decoder.common.errors import InputError, RadioError
+from rsu_decoder.common.progress import silent
+from rsu_decoder.schemes.ncee import Ncee
+from testbed import air
+from testbed.benches.delay import report
+from testbed.benches.delay.contenders import Contender, contenders
+from testbed.benches.delay.radio_targets import virtual_ring
+from testbed.benches.delay.samples import Samples, summarise
+
+NET = network(15, 4, symbols=10, seal="off")
+
+
+def measure(rounds, net=NET, samples=None, **options):
+    samples = samples or Samples()
+    with virtual_ring(net, 1, None, **options) as ring:
+        ring.measure(rounds, 1, samples, silent)
+    return samples
+
+
+def every(samples, name):
+    return [value for values in samples.values.values() for value in values.get(name, [])]
+
+
+def test_a_known_delay_per_hop_is_found_again():
+    plain, slowed = (summarise(every(measure(6, delay_us=us), "hop_us")) for us in (0, 5000))
+    assert slowed.median - plain.median == pytest.approx(5000, abs=250)
+    assert plain.median == pytest.approx(air.frame_us(42), abs=400)
+
+
+def test_probes_bring_back_the_error_rate():
+    rows = {report.label(row): row for row in report.rows(NET, "virtual", measure(4))}
+    assert len(rows) == 20
+    assert (rows["list"]["packets"], rows["list"]["errors"], rows["list"]["lost"]) == (4, 0, 0)
+    assert rows["Bloom k=1, paper"]["field_bytes"] == rows["NCEE"]["field_bytes"] == 3
+    too_small = measure(3, network(15, 4, symbols=2, seal="off"))
+    assert all(too_small.values[Contender(Ncee(2))]["error"])
+
+
+def test_lost_probes_are_counted():
+    samples = measure(2, pdr=0.7)
+    assert 0 < sum(every(samples, "lost")) < sum(every(samples, "probes"))
+
+
+def test_a_broken_run_keeps_its_samples():
+    journal = io.StringIO()
+    samples = Samples(journal)
+    with virtual_ring(NET, 1, None) as ring:
+
+        def break_a_link(stage, done, total):
+            if done:
+                ring._desk._port._medium.topology.reach(2, 0).clear()
+
+        with pytest.raises(RadioError, match="probes in a row were lost"):
+            ring.measure(5, 1, samples, break_a_link)
+    kept = [json.loads(line) for line in journal.getvalue().splitlines()]
+    assert sum("hop_us" in sample for sample in kept) == len(contenders(NET))
+    assert len(report.rows(NET, "virtual", samples)) == len(contenders(NET))
+
+
+def test_a_network_whose_probes_do_not_fit_is_refused():
+    with pytest.raises(InputError, match="bench a network with fewer hops"):
+        measure(1, network(15, 12, symbols=40))

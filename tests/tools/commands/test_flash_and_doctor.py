@@ -1,0 +1,240 @@
+"""`ncee flash` and `ncee doctor` as they are typed."""
+
+import errno
+import hashlib
+import json
+import signal
+import sys
+from dataclasses import replace
+
+import pytest
+import serial
+from ncee_tools import main
+from ncee_tools.at_client import choice
+from ncee_tools.at_client.files import RadioFiles
+from ncee_tools.diagnosis import selftest
+from ncee_tools.flashing.job import Job
+from virtual_radios import files_on, make_network, radios_fixture  # noqa: F401
+
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.serial_api.port import Candidate, open_port
+from testbed.air import virtual_address
+from testbed.interpreters.child import find_micropython
+from testbed.virtual_xbee.parameters import Model
+
+
+@pytest.fixture
+def network(tmp_path):
+    return make_network(tmp_path / "net").with_address(1, virtual_address(1))
+
+
+@pytest.fixture
+def ncee(monkeypatch, capsys):
+    """In this process, where waits are short and the only ports are those that a test lists."""
+    monkeypatch.setattr(choice, "candidate_ports", list)
+    monkeypatch.setattr(choice, "can_ask", bool)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(selftest, "_MAX_LISTEN_MS", 100)
+
+    def run(*words, status=0):
+        monkeypatch.setattr(sys, "argv", ["ncee", *map(str, words)])
+        returned = main.main()
+        output = capsys.readouterr()
+        assert returned == status, output
+        return output
+
+    return run
+
+
+def node(radios, network, number=1, *, saved=(), files=(), app=None, **options):
+    version = (1, 20) if options.get("micropython", find_micropython()) else None
+    image = Job(network, number, app).files(version) | dict(files)
+    saved = wanted_settings(network, number) | dict(saved)
+    return radios(number, saved=saved, files=image, **options)
+
+
+def findings(ncee, radio, *words, status=0):
+    output = ncee("doctor", *words, "--port", radio.port, "--json", status=status).out
+    rows = map(json.loads, output.splitlines())
+    return {row["check"]: f"{row['status']} {row['detail']}" for row in rows}
+
+
+def test_a_flash_with_a_name_and_an_application_from_notepad(ncee, radios, network, tmp_path):
+    radio = radios(2)
+    (tmp_path / "app.py").write_text("# café\r\ndef setup(node):\r\n    pass\r\n", "utf-16")
+    words = ["--node", 2, "--port", radio.port, "--name", "gate", "--app", tmp_path / "app.py"]
+    output = ncee("flash", network.folder, *words)
+    assert output.out.startswith("Flashed node 2 (gate): radio 0013A200FE000002")
+    assert "Uploading" in output.err
+    assert Network.open(network.folder).spell([2, 1, 0]) == "gate → 1 → RSU"
+    assert "its own application" in findings(ncee, radio, network.folder)["files"]
+
+
+def test_a_dry_run_changes_nothing_and_shows_no_key(ncee, radios, network):
+    radio = radios(2, files={"main.py": b"mine"})
+    before = dict(radio.parameters.applied), sorted(map(bytes, network.folder.iterdir()))
+    words = ["--node", 2, "--port", radio.port, "--name", "gate", "--dry-run"]
+    text = ncee("flash", network.folder, *words).out
+    assert "write  main.py" in text
+    assert "set    AP from 0 to 4" in text
+    assert "warning: /flash/main.py" in text
+    assert network.secrets.link_key.hex() not in text.lower()
+    assert (radio.parameters.saved, sorted(map(bytes, network.folder.iterdir()))) == before
+    assert files_on(radio) == {"main.py": b"mine"}
+    assert 2 not in Network.open(network.folder).addresses
+    assert Network.open(network.folder).name(2) == "2"
+
+
+def test_a_script_must_say_yes_to_warnings(ncee, radios, network):
+    words = ["flash", network.folder, "--rsu", "--port", radios(7).port]
+    assert "add --yes" in ncee(*words, status=2).err
+    assert "Warning: the RSU is already" in ncee(*words, "--yes").err
+
+
+def test_ctrl_c_says_what_to_do(ncee, radios, network, monkeypatch, caplog):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(RadioFiles, "upload", interrupt)
+    ncee("flash", network.folder, "--node", 1, "--port", radios(1).port, status=130)
+    assert "run the same command again" in caplog.text
+
+
+def test_nothing_is_sent_to_a_port_that_was_not_chosen(ncee, radios, network, monkeypatch):
+    radio = radios(1)
+    assert "no USB serial port" in ncee("flash", network.folder, "--rsu", status=1).err
+    monkeypatch.setattr(choice, "candidate_ports", lambda: [Candidate(radio.port, "adapter")])
+    assert radio.port in ncee("flash", network.folder, "--rsu", status=2).err
+    assert "nothing was sent" in ncee("doctor").out
+    assert radio.uart.last_byte_at < 0
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--node 3", "no node '3'"),
+        ("--node 0", "--rsu"),
+        ("--node 1 --name 12", "not only digits"),
+        ("--node 1 --name rsu", "already called"),
+        ("--rsu --bench", "does not go with --rsu"),
+        ("--node 1 --export out --dry-run", "does not go with --export"),
+        ("--node 1 --export net", "exists already"),
+        ("--node 1 --app absent.py", "cannot read absent.py"),
+        ("--node 1 --app broken.py", "broken.py, line 2"),
+        ("--node 1 --app idle.py", "no setup(node)"),
+        ("--node 1 --app huge.py", "over 64 KB"),
+    ],
+)
+def test_a_mistake_is_one_line(ncee, network, tmp_path, monkeypatch, words, message):
+    monkeypatch.chdir(tmp_path)
+    for name, text in {"broken": "x = 1\ndef (", "idle": "x = 1", "huge": "#" * 70000}.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    (line,) = ncee("flash", "net", *words.split(), status=2).err.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize("python", dict.fromkeys([find_micropython(), None]), ids=bool)
+def test_the_doctor_passes_a_good_node_and_tells_no_secret(
+    ncee, radios, network, monkeypatch, python
+):
+    monkeypatch.setattr(selftest, "_MAX_LISTEN_MS", 8000)
+    radio = node(radios, network, micropython=python)
+    node(radios, network, 2)
+    before = files_on(radio), radio.parameters.saved
+    found = findings(ncee, radio, network.folder)
+    checks = ("SHA-256", "timer step", "embedding", "failed send", "neighbours", "restart", "files")
+    assert [check for check in checks if not found[check].startswith("ok")] == []
+    assert (files_on(radio), radio.parameters.saved) == before
+    secrets, config = network.secrets, network.node_config(1)
+    hashes = [hashlib.sha256(data).digest() for data in before[0].values()]
+    for secret in (secrets.link_key, config.key, config.beacon_key, config.signatures, *hashes):
+        assert secret.hex() not in str(found).lower()
+        assert repr(secret)[2:-1] not in "".join(found.values())
+
+
+def test_the_doctor_knows_the_rsu_and_a_new_radio(ncee, radios, network):
+    rsu = radios(0, saved=wanted_settings(network, 0))
+    assert "ok    role         the RSU" in ncee("doctor", network.folder, "--port", rsu.port).out
+    assert "not a node" in findings(ncee, radios(5))["self-test"]
+    assert "run 'ncee flash'" in findings(ncee, radios(6), network.folder, status=1)["role"]
+
+
+def broken_sum(network):
+    """Firmware that adds nothing at any hop."""
+    files = Job(network, 1, bytecode="none").files(None)
+    name = "lib/node_firmware/schemes/__init__.py"
+    patch = b"""
+def load(kind, load=load):
+    scheme = load(kind)
+    scheme.steps = lambda config: [lambda *_: 0] * config.max_hops
+    return scheme
+"""
+    return {name: files[name] + patch}
+
+
+@pytest.mark.parametrize(
+    ("fault", "check", "message"),
+    [
+        (lambda _: {"saved": {"CH": 20}}, "settings", "CH (channel) is 14, and should be C"),
+        (lambda _: {"saved": {"PS": 0}}, "restart", "PS is 0"),
+        (lambda _: {"saved": {"AP": 1}}, "self-test", "AP is not 4"),
+        (lambda _: {"files": {"lib/ncee_config.py": b"1/0"}}, "self-test", "does not load"),
+        (lambda _: {"app": b"def setup(node): x"}, "restart", "application fails: NameError"),
+        (lambda _: {"address": virtual_address(9)}, "role", "0013A200FE000001 is on record"),
+        (lambda _: {"model": Model(firmware=0x1012)}, "radio", "Zigbee"),
+        (lambda network: {"files": broken_sum(network)}, "embedding", "wrong answer"),
+    ],
+)
+def test_the_doctor_finds_a_fault(ncee, radios, network, fault, check, message):
+    options = fault(network)
+    radio = radios(**options) if "model" in options else node(radios, network, **options)
+    finding = findings(ncee, radio, network.folder, status=1)[check]
+    assert finding.startswith("fail")
+    assert message in finding
+
+
+def test_the_doctor_sees_a_withdrawn_key_and_another_network(ncee, radios, network, tmp_path):
+    radio = node(radios, network)
+    revoked = replace(network.secrets, revocations={1: 1})
+    revoked.save(network.folder / "secrets.json")
+    assert "has been revoked" in findings(ncee, radio, network.folder, status=1)["files"]
+    other = make_network(tmp_path / "other", seed=2)
+    assert "another network" in findings(ncee, radio, other.folder, status=1)["role"]
+
+
+def test_the_doctor_passes_a_radio_from_before_the_network_grew(ncee, radios, network):
+    radio = node(radios, network)
+    ncee("grow", network.folder, "--nodes", network.settings.nodes + 2)
+    assert findings(ncee, radio, network.folder)["files"].startswith("note from when the network")
+
+
+def test_flashing_says_when_a_radio_leaves_another_network(ncee, radios, network, tmp_path):
+    radio, other = node(radios, network), make_network(tmp_path / "other", seed=2)
+    flags = "--node", 1, "--port", radio.port, "--dry-run"
+    assert "leaves the network" in ncee("flash", other.folder, *flags).out
+    assert "leaves the network" not in ncee("flash", network.folder, *flags).out
+
+
+def test_a_folder_that_cannot_record_the_flash_is_refused_first(ncee, radios, network, monkeypatch):
+    def forbid(*_):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    radio = radios(2)
+    with monkeypatch.context() as patch:
+        patch.setattr(type(network.folder), "mkdir", forbid)  # root may write anywhere
+        said = ncee("flash", network.folder, "--node", 2, "--port", radio.port, status=2).err
+    assert ("cannot change" in said, files_on(radio)) == (True, {})
+
+
+def test_each_trouble_with_a_port_has_its_message(ncee, radios, monkeypatch, tmp_path):
+    radio = radios()
+    with open_port(radio.port, 9600):
+        assert "is busy" in findings(ncee, radio, status=1)["radio"]
+    assert "no port" in ncee("doctor", "--port", tmp_path / "absent", status=1).err
+
+    def forbid(_):
+        raise serial.SerialException(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(serial.Serial, "open", forbid)  # root may open anything
+    assert "dialout" in findings(ncee, radio, status=1)["radio"]

@@ -1,0 +1,104 @@
+import argparse
+import csv
+import json
+import time
+
+import pytest
+from ncee_tools.commands import log
+from ncee_tools.console import moment
+from roadside import small_folder
+
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.daemon.sink import Outputs, Sink
+from rsu_decoder.pipeline.stream import StreamDecoder
+from testbed.traffic import Traffic
+
+A, B, C = (3, 2, 0), (3, 1, 0), (2, 0)
+
+
+def fill(network, paths, *, simulated=False):
+    """One an hour, up to now. None is a packet of node 3 that is lost."""
+    traffic, decoder = Traffic(network), StreamDecoder(network)
+    with Sink(network, Outputs(), simulated=simulated) as sink:
+        for hours, path in enumerate(paths, 1 - len(paths)):
+            frame = traffic.send(path or A).frame()
+            sink.publish(decoder.feed(frame if path else b"", time.time() + hours * 3600))
+
+
+@pytest.fixture
+def network(tmp_path):
+    return small_folder(tmp_path).with_name(2, "Bridge")
+
+
+@pytest.fixture
+def run(network, capsys):
+    def run(flags=""):
+        parser = argparse.ArgumentParser()
+        log.add_arguments(parser)
+        log.run(parser.parse_args([str(network.folder), *flags.split()]))
+        lines = capsys.readouterr().out.splitlines()
+        return list(map(json.loads, lines)) if "--json" in flags else lines
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("flags", "paths"),
+    [
+        ("", [A, A, C, B]),
+        ("--since 90m", [C, B]),
+        ("--since 5h --until 1.5h", [A, A]),
+        ("--source bridge", [C]),
+        ("--relay 2", [A, A]),
+        ("--relay 2 --relay 1 --last 2", [A, B]),
+        ("--status MATCHED", []),
+        ("--seal bad", []),
+        ("--algorithm pl-omp --status matched --last 3", [A, C, B]),
+        ("--algorithm pl-omp --status unique", []),
+        ("--algorithm omp --relay 1", [B]),
+    ],
+)
+def test_filters(network, run, flags, paths):
+    fill(network, [A, None, A, C, B])
+    assert [tuple(record["path"]) for record in run(f"--json {flags}")] == paths
+
+
+def test_views_and_exports(network, run):
+    fill(network, [A, None, A, C, B])
+    assert run()[0].endswith('3 → Bridge → RSU  ""  -42 dBm')
+    assert run("--loss")[2].split() == ["3", "3", "1", "25.0%", "0"]
+    assert run("--loss --json")[1] == {"source": 3, "received": 3, "lost": 1, "reboots": 0}
+    assert run("--routes")[2].endswith("3 → 1 → RSU  (was 3 → Bridge → RSU)")
+    assert [change["old"] for change in run("--routes --json")] == [None, None, list(A)]
+    assert [row["path"] for row in csv.DictReader(run("--csv --source 2"))] == ["2>0"]
+    assert '  2 -> 0 [label="3", penwidth=4.0];' in run("--dot")
+
+
+def test_a_simulation_is_read_when_asked_for_or_when_it_is_all_there_is(network, run, caplog):
+    caplog.set_level("INFO")
+    with pytest.raises(InputError, match="run 'ncee rsu' or 'ncee sim' first"):
+        run()
+    fill(network, [A, A], simulated=True)
+    assert len(run()) == 2
+    assert "the last simulation's records" in caplog.text
+    fill(network, [B])
+    assert (len(run()), len(run("--sim"))) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--loss --relay 2", "--csv --json", "--source 99", "--since 1h --until 2h", "--list-size 2"],
+)
+def test_mistakes(network, run, flags):
+    fill(network, [A])
+    with pytest.raises(InputError):
+        run(flags)
+
+
+def test_moments():
+    assert moment("2026-03-01T14:30Z") == moment("2026-03-01 15:30+01:00") == 1772375400
+    assert moment("1772375400.5") == 1772375400.5
+    assert time.localtime(moment("9:05"))[3:5] == (9, 5)
+    for text in ("soon", "5", "25:00", "3y", "2026-13-01"):
+        with pytest.raises(argparse.ArgumentTypeError):
+            moment(text)

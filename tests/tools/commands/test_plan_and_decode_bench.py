@@ -1,0 +1,70 @@
+import subprocess
+import sys
+
+import pytest
+from cli import json_lines, ncee, refusal
+
+from testbed.scheme_comparison import Option, recommend
+
+
+def test_plan_at_the_papers_size():
+    rows = {
+        row["scheme"]: row for row in json_lines("plan", "--nodes=15", "--max-hops=4", "--json")
+    }
+    assert rows["ncee"]["field_bytes"] == [2, 3, 3, 4]
+    assert rows["list"]["field_bytes"] == [0, 1, 1, 2]
+    assert [row["error_basis"] for row in rows.values()] == ["proved", "forecast", "proved"]
+    assert [row["recommended"] for row in rows.values()] == [True, False, False]
+    for row in rows.values():
+        assert row["max_payload"] == 95 - 14 - row["field_bytes"][-1]
+        assert row["bound_bits"] == 10.74  # log2(13 * 12 * 11)
+        assert row["decode_us"] > 0
+
+
+def test_plan_recommends_the_list_where_ncee_can_only_be_sampled():
+    said = ncee("plan", "--nodes", 20, "--max-hops", 7, "--seal", "path").stdout
+    assert "of 2,000 sampled" in said
+    assert "ncee init net --nodes 20 --max-hops 7 --scheme list --seal path" in said
+
+
+def test_the_list_is_recommended_where_ncee_does_not_fit():
+    scheme, reason = recommend([Option("ncee"), Option("list", [0, 1], 80)])
+    assert (scheme, "no room" in reason) == ("list", True)
+
+
+def without_extras(*args):
+    program = (
+        "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'scipy', 'matplotlib']));"
+        "from ncee_tools.main import main; sys.exit(main())"
+    )
+    return subprocess.run([sys.executable, "-c", program, *args], capture_output=True, text=True)
+
+
+def test_plan_needs_no_extra_and_the_bench_names_its_own():
+    assert "Recommended: list" in without_extras("plan", "--nodes=2", "--max-hops=9").stdout
+    assert "'bench' extra" in without_extras("bench", "decode").stderr
+
+
+def test_the_bench_runs_every_algorithm_and_garbage():
+    pytest.importorskip("sklearn")
+    rows = json_lines("bench", "decode", "--size", "20,7,96", "--packets", 6, "--json")
+    row_of = {(row["algorithm"], row["case"]): row for row in rows}
+    assert len(row_of) == 8
+    assert row_of["sklearn-omp", "paths"]["time_vs_sklearn"] == 1
+    for (algorithm, case), row in row_of.items():
+        assert row["median_us"] <= row["p99_us"] <= row["max_us"]
+        assert row["not_recovered"] < row["packets"], algorithm  # so each is wired up rightly
+        if algorithm == "exact":
+            assert row["packets"] == (6 if case.startswith("paths") else 30)
+            assert (row["not_recovered"], row["wrong"]) == (0, 0)
+            assert row["max_steps"] <= row["budget_steps"]
+
+
+def test_garbage_that_is_a_paths_sum_is_not_counted_as_wrong():
+    rows = json_lines("bench", "decode", "--size", "3,1,1", "--packets", 1, "--json")
+    assert {row["wrong"] for row in rows if row["algorithm"] == "exact"} == {0}
+
+
+@pytest.mark.parametrize("size", ["15,4", "15,15,10", "300,4,10"])
+def test_the_bench_refuses_a_wrong_size(size):
+    assert "--size" in refusal("bench", "decode", "--size", size)

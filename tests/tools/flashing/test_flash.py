@@ -1,0 +1,280 @@
+"""From each state that a radio can be in, to a working node."""
+
+import logging
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from ncee_tools.at_client.session import open_session
+from ncee_tools.flashing.export import export
+from ncee_tools.flashing.flash import survey
+from ncee_tools.flashing.job import Job
+from polling import wait_until
+from virtual_radios import (
+    BAUDS,
+    assert_works,
+    files_on,
+    flash_radio,
+    make_network,
+    radios_fixture,  # noqa: F401
+    record_from,
+)
+
+from rsu_decoder.common import extras
+from rsu_decoder.common.errors import RadioError
+from rsu_decoder.firmware_image import compiler as compiling
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import wanted_settings
+from testbed.air import virtual_address
+from testbed.interpreters.child import find_micropython
+from testbed.virtual_xbee import storage
+from testbed.virtual_xbee.parameters import Model
+
+APP = b"def setup(node):\n    node.every(50, lambda: node.send('mine'))\n"
+needs_bytecode = pytest.mark.skipif(
+    not (find_micropython() and compiling.compiler_for((1, 20))), reason="no bytecode here"
+)
+
+
+@pytest.fixture
+def network(tmp_path):
+    return make_network(tmp_path / "net")
+
+
+class DeclinedError(Exception):
+    pass
+
+
+def warnings_for(radio, network, node=1, **options):
+    """Declines them, and sees that the radio is then as it was."""
+
+    def decline(warnings):
+        raise DeclinedError(" | ".join(warnings))
+
+    before = files_on(radio), radio.parameters.saved, radio.bundle
+    with pytest.raises(DeclinedError) as caught:
+        flash_radio(radio, network, node, confirm=decline, **options)
+    assert (files_on(radio), radio.parameters.saved, radio.bundle) == before
+    return str(caught.value)
+
+
+def agree(warnings):
+    assert warnings
+
+
+def running_node(radios, network, node=1, app=None, files=(), **options):
+    """As an earlier flash would have left it."""
+    image = Job(network, node, app).files((1, 20) if find_micropython() else None)
+    return radios(node, saved=wanted_settings(network, node), files=image | dict(files), **options)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [{}, {"AP": 1, "BD": 7}, {"AP": 2, "BD": 5, "MM": 2, "MY": 7, "EE": 1, "KY": b"k" * 16}],
+    ids=["factory", "api", "foreign"],
+)
+def test_a_radio_becomes_a_node(radios, network, saved):
+    radio = radios(saved=saved)
+    flash_radio(radio, network)
+    assert wanted_settings(network, 1).items() <= radio.parameters.saved.items()
+    assert Network.open(network.folder).addresses[1] == radio.address
+    assert assert_works(radios, network).payload == b"23C"
+
+
+@pytest.mark.parametrize(
+    ("changes", "python"),
+    [
+        ({"scheme": "bloom", "seal": "path"}, find_micropython()),
+        ({"scheme": "list", "firmware": "digimesh"}, None),
+    ],
+    ids=["bloom", "digimesh under cpython"],
+)
+def test_each_kind_of_network(radios, tmp_path, changes, python):
+    network = make_network(tmp_path / "net", **changes)
+    model = Model.for_family(network.settings.radio.firmware)
+    flash_radio(radios(model=model, micropython=python), network)
+    assert_works(radios, network, model=model)
+
+
+def test_a_second_flash_writes_only_what_changed(radios, network):
+    radio = running_node(radios, network)
+    assert not flash_radio(radio, network).plan.upload
+    (written,) = flash_radio(radio, network, app=APP).plan.upload
+    assert "ncee_app" in written
+    assert assert_works(radios, network).payload == b"mine"
+
+
+def test_the_bench_build_comes_and_goes(radios, network):
+    radio = running_node(radios, network)
+    ordinary = files_on(radio)
+    flash_radio(radio, network, bench=True)
+    assert any("probe" in path for path in files_on(radio))
+    flash_radio(radio, network)
+    assert files_on(radio) == ordinary
+
+
+@needs_bytecode
+def test_stale_sources_do_not_hide_new_bytecode(radios, network):
+    stale = Job(network, 2).files(None) | {"lib/node_firmware/gone.py": b"old"}
+    radio = radios(saved=wanted_settings(network, 2), files=stale)
+    flash_radio(radio, network)
+    assert [path for path in files_on(radio) if path.endswith(".py")] == ["main.py"]
+    assert_works(radios, network)
+
+
+def test_the_old_programs_watchdog_does_not_strike_in_an_upload(radios, network):
+    program = b"import machine\nmachine.WDT(timeout=60000, response=machine.HARD_RESET)\n"
+    radio = radios(saved={"AP": 4, "PS": 1}, files={"main.py": program})
+    wait_until(lambda: radio._board.watchdog_is_hard)
+    append, watchdogs = radio.storage.append, set()
+    radio.storage.append = lambda *a: (watchdogs.add(radio._board.watchdog_due), append(*a))
+    flash_radio(radio, network, confirm=agree)
+    assert watchdogs == {float("inf")}
+
+
+@needs_bytecode
+def test_refused_bytecode_gives_way_to_source(radios, network, caplog):
+    radio = radios(model=Model(python="MicroPython v1.12"))  # but it loads only version 6
+    flash_radio(radio, network)
+    assert "refused the bytecode" in caplog.text
+    assert not any(path.endswith(".mpy") for path in files_on(radio))
+    assert_works(radios, network)
+
+
+def test_without_a_compiler_it_installs_source(radios, network, monkeypatch, caplog):
+    monkeypatch.setattr(compiling, "_COMPILERS", {"absent_compiler": ((1, 0), (2, 0), {})})
+    radio = radios(model=Model(python="MicroPython v1.20.0"))
+    with caplog.at_level(logging.WARNING):
+        flash_radio(radio, network)
+    with pytest.raises(ValueError, match="pip install") as hint:
+        extras.require("absent_compiler", "flash")
+    assert str(hint.value) in caplog.text
+    assert_works(radios, network)
+
+
+def test_a_node_that_becomes_the_rsu_gives_up_its_keys(radios, network):
+    rsu = running_node(radios, network, 2, files={"notes.txt": b"mine"})
+    flash_radio(rsu, network, 0, confirm=agree)
+    assert files_on(rsu) == {"notes.txt": b"mine"}
+    assert (rsu.parameters.saved["AP"], rsu.parameters.baud) == (2, 115200)
+    running_node(radios, Network.open(network.folder))
+    assert record_from(rsu.port, network).path == (1, 0)
+
+
+def test_a_users_files_are_kept_or_asked_about(radios, network):
+    kept = {"data/log.csv": b"1,2", "lib/sensor.py": b"", "odd name/x": b"x"}
+    in_the_way = {"main.py": b"print(1)", "main.mpy": b"M", "node_firmware/__init__.py": b"#"}
+    radio = radios(files=kept | in_the_way)
+    radio.bundle = "print(2)"
+    warnings = warnings_for(radio, network)
+    assert all(f"/flash/{path} " in warnings for path in in_the_way)
+    assert "bundled" in warnings
+    flash_radio(radio, network, confirm=agree)
+    assert kept.items() <= files_on(radio).items()
+    assert_works(radios, network)
+
+
+@pytest.mark.parametrize("node", [0, 1])
+def test_a_users_application_is_not_dropped_unasked(radios, network, node):
+    assert "ncee_app" in warnings_for(running_node(radios, network, app=APP), network, node)
+
+
+def test_it_warns_of_two_radios_with_one_id_and_one_with_two(radios, network):
+    network = network.with_address(1, virtual_address(9)).with_address(2, virtual_address(1))
+    radio = radios(1)
+    warnings = warnings_for(radio, network)
+    assert "node 1 is already the radio 0013A200FE000009" in warnings
+    assert "this radio is already node 2" in warnings
+    flash_radio(radio, network, confirm=agree)
+    assert Network.open(network.folder).addresses == {0: virtual_address(0), 1: radio.address}
+
+
+def test_a_full_radio_is_formatted_only_on_request(radios, network):
+    radio = radios(files={"log.csv": b"precious"})
+    radio.storage.used_bytes = storage.CAPACITY_BYTES - 100
+    with pytest.raises(RadioError, match=r"--format.*log\.csv"):
+        flash_radio(radio, network)
+    assert files_on(radio) == {"log.csv": b"precious"}
+    flash_radio(radio, network, format=True)
+    assert "log.csv" not in files_on(radio)
+
+
+@pytest.mark.parametrize(
+    ("model", "way_out"),
+    [
+        (Model(firmware=0x1012), "Zigbee.*install the 802.15.4 function set"),
+        (Model(hardware=0x1744, firmware=0x10EF), "S1 and S2C.*use an XBee 3"),
+        (Model(hardware=0x2247, firmware=0x2003), "S1 and S2C.*use an XBee 3"),
+        (Model(firmware=0x2003), "too old; install 200B"),
+        (Model(firmware=0x3014), 'firmware = "digimesh"'),
+    ],
+)
+def test_an_unsuitable_module_is_refused_untouched(radios, network, model, way_out):
+    radio = radios(model=model)
+    before = radio.parameters.saved
+    with pytest.raises(RadioError, match=way_out):
+        flash_radio(radio, network)
+    assert (files_on(radio), radio.parameters.saved) == ({}, before)
+
+
+def test_a_failing_application_is_reported_and_still_relays(radios, network):
+    with pytest.raises(RadioError, match=r"application failed with.*ZeroDivisionError"):
+        flash_radio(running_node(radios, network), network, app=b"def setup(node): 1 // 0")
+    running_node(radios, Network.open(network.folder), 2)
+    rsu = radios(0, saved=wanted_settings(network, 0))
+    assert record_from(rsu.port, network, source=2).path == (2, 1, 0)
+
+
+@pytest.mark.parametrize("bad_writes", [1, 99])
+def test_each_file_is_verified(radios, network, bad_writes):
+    radio = running_node(radios, network)
+    append, left = radio.storage.append, iter(range(bad_writes))
+    radio.storage.append = lambda file, data: append(
+        file, data if next(left, None) is None else data[::-1]
+    )
+    if bad_writes == 1:
+        flash_radio(radio, network, app=APP)
+        assert assert_works(radios, network).payload == b"mine"
+    else:
+        with pytest.raises(RadioError, match="intact"):
+            flash_radio(radio, network, app=APP)
+        assert radio.parameters.saved["PS"] == 0
+
+
+def test_each_setting_is_verified(radios, network):
+    app = b"import xbee\ndef setup(node): xbee.atcmd('CH', 20)"
+    with pytest.raises(RadioError, match="did not keep CH=C"):
+        flash_radio(running_node(radios, network), network, app=app)
+
+
+def test_a_script_that_prints_does_not_confuse_a_survey(radios, network):
+    radio = running_node(radios, network, files={"main.mpy": b"M"})
+    done = threading.Event()
+
+    def chatter():
+        while not done.wait(0.003):
+            radio.uart.write(b"12\r\nOK\r\nERROR\r\n\r\n")
+
+    with open_session(radio.port, BAUDS[::-1]) as session, ThreadPoolExecutor() as pool:
+        pool.submit(chatter)
+        try:
+            plan = survey(session, Job(network, 1)).plan
+        finally:
+            done.set()
+    assert (plan.upload, plan.settings, plan.remove) == ({}, {}, ["main.mpy"])
+
+
+def test_an_export_makes_a_working_node(radios, network, tmp_path):
+    export(Job(network, 1), tmp_path / "out")
+    flash = tmp_path / "out/flash"
+    paths = [tmp_path / "out", *(tmp_path / "out").rglob("*")]
+    assert not any(path.stat().st_mode & 0o077 for path in paths)
+    radio = radios(files={str(p.relative_to(flash)): p.read_bytes() for p in flash.rglob("*.py")})
+    with open_session(radio.port, BAUDS) as session:
+        *lines, last = (tmp_path / "out/settings.txt").read_text().splitlines()
+        for line in lines:
+            if not line.startswith("#"):
+                session.ask(line.removeprefix("AT"))
+        assert last == "ATFR"
+        session.reset()
+    assert_works(radios, network)

@@ -1,0 +1,101 @@
+"""A serial line with deadlines, on which a lost connection is a RadioError."""
+
+import math
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import serial
+
+from rsu_decoder.common.errors import RadioError
+from rsu_decoder.serial_api.port import open_port
+
+FACTORY_BAUD = 9600
+_POLL_S = 0.02
+_MAX_BUFFER_BYTES = 16384  # a device that never stops talking must not fill the memory
+
+
+class LineLostError(RadioError):
+    """The port went away while it was in use."""
+
+
+class Line:
+    def __init__(self, name: str, port: serial.Serial) -> None:
+        self.name = name
+        self.busy_until = -math.inf
+        """When the last byte written will have left, by `time.monotonic`."""
+        self.has_heard_anything = False
+        self._port = port
+        self._buffer = b""
+
+    @property
+    def baud(self) -> int:
+        return self._port.baudrate
+
+    def set_baud(self, baud: int) -> bool:
+        """False when the adapter has no such rate."""
+        previous = self.baud
+        time.sleep(max(0, self.busy_until - time.monotonic()))
+        try:
+            self._port.baudrate = baud
+        except Exception:
+            with self._in_use():
+                self._port.baudrate = previous
+        return self.baud == baud
+
+    def duration_s(self, size: int) -> float:
+        return size * 10 / self.baud
+
+    def write(self, data: bytes) -> None:
+        with self._in_use():
+            self._port.write(data)
+        self.busy_until = time.monotonic() + self.duration_s(len(data))
+
+    def set_break(self, is_on: bool) -> None:
+        with self._in_use():
+            self._port.break_condition = is_on
+
+    def discard(self) -> None:
+        self._fill(wait=False)
+        self._buffer = b""
+
+    def read_until(self, pattern: bytes, timeout_s: float) -> bytes | None:
+        """Everything up to the end of the first match; None, and nothing taken, if none comes."""
+        deadline = time.monotonic() + timeout_s
+        while not (match := re.search(pattern, self._buffer, re.DOTALL)):
+            if time.monotonic() > deadline:
+                return None
+            self._fill(wait=True)
+        data, self._buffer = self._buffer[: match.end()], self._buffer[match.end() :]
+        return data
+
+    def skip(self, byte: bytes) -> bool:
+        """Take this byte if it follows what was last read with no pause."""
+        if not self._buffer:
+            time.sleep(self.duration_s(3) + 0.001)
+            self._fill(wait=False)
+        follows = self._buffer.startswith(byte)
+        self._buffer = self._buffer.removeprefix(byte)
+        return follows
+
+    def _fill(self, *, wait: bool) -> None:
+        with self._in_use():
+            data = self._port.read(max(self._port.in_waiting, int(wait)))
+        self.has_heard_anything |= bool(data)
+        self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # pyserial lets each platform's own kinds through
+            raise LineLostError(
+                f"lost {self.name} ({error}); check the cable, and run the command again"
+            ) from error
+
+
+@contextmanager
+def open_line(url: str) -> Iterator[Line]:
+    with open_port(url, FACTORY_BAUD, timeout=_POLL_S) as port:
+        yield Line(url, port)

@@ -1,0 +1,122 @@
+"""What must change on a radio. Making a plan only reads."""
+
+from dataclasses import dataclass, field
+
+from ncee_tools.at_client.files import RadioFiles
+from ncee_tools.at_client.identity import Identity
+from ncee_tools.at_client.session import RefusedError, Session
+from ncee_tools.flashing.job import Job, role
+from ncee_tools.flashing.ownership import APPS, MAIN, is_module, is_stock, shadows_firmware
+from rsu_decoder.common.errors import RadioError
+from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue
+
+_BLOCK_BYTES = 256  # allowed per file, for what the file system keeps about it
+
+
+@dataclass
+class Plan:
+    upload: dict[str, bytes] = field(default_factory=dict, repr=False)
+    unchanged: list[str] = field(default_factory=list)
+    remove: list[str] = field(default_factory=list)
+    erase_bundle: bool = False
+    format: bool = False
+    settings: dict[str, tuple[int, AtValue]] = field(default_factory=dict)
+    """What each setting that differs is, and what it should be."""
+    warnings: list[str] = field(default_factory=list)
+    """What the user must agree to."""
+    notes: list[str] = field(default_factory=list)
+    """What the user should know, though flashing again can undo it."""
+
+    @property
+    def changes_code(self) -> bool:
+        return bool(self.upload or self.remove or self.erase_bundle or self.format)
+
+
+def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = False) -> Plan:
+    wanted = job.files(identity.python_version)
+    plan = Plan(settings=differing_settings(session, job), warnings=_id_warnings(identity, job))
+    if format:
+        plan.format, plan.upload = True, wanted
+    else:
+        try:
+            _compare_files(RadioFiles(session), job, wanted, plan)
+        except RefusedError as error:
+            if not job.is_rsu:  # which needs no file system
+                raise RadioError(
+                    f"{error}: its file system needs formatting; add --format, which erases it"
+                ) from error
+    if not job.is_rsu and _has_bundle(session):
+        plan.erase_bundle = True
+        plan.warnings.append("the radio's bundled code, which could run first, would be erased")
+    return plan
+
+
+def differing_settings(session: Session, job: Job) -> dict[str, tuple[int, AtValue]]:
+    wanted = {name: value for name, value in job.settings.items() if name not in WRITE_ONLY}
+    found = {name: session.number(name) for name in wanted}
+    return {name: (found[name], value) for name, value in wanted.items() if found[name] != value}
+
+
+def _compare_files(files: RadioFiles, job: Job, wanted: dict[str, bytes], plan: Plan) -> None:
+    sizes = files.sizes()
+    for path, data in wanted.items():
+        if sizes.get(path) == len(data) and files.holds(path, data):
+            plan.unchanged.append(path)
+        else:
+            plan.upload[path] = data
+    # A stale .py hides a new .mpy, and a radio that stops being a node must not keep its keys.
+    plan.remove = [path for path in sizes if is_module(path) and path not in wanted]
+    theirs = [path for path in sizes if wanted and shadows_firmware(path)]
+    plan.remove += theirs
+    # A flash that was cut off leaves files too, but not a node that starts by itself.
+    is_running = ("PS" in plan.settings) == job.is_rsu
+    if "ID" in plan.settings and is_running and any(map(is_module, sizes)):
+        plan.notes.append(
+            f"this radio leaves the network with PAN id 0x{plan.settings['ID'][0]:04X}"
+        )
+    differing = {path: size for path, size in sizes.items() if path not in plan.unchanged}
+    if MAIN in differing:
+        is_our_main = is_stock(files, MAIN, sizes[MAIN])
+        if wanted and not is_our_main:
+            theirs.append(MAIN)
+        elif is_our_main and not wanted:
+            plan.remove.append(MAIN)
+    plan.warnings += [f"/flash/{path} is not ncee's, and would be lost" for path in theirs]
+    plan.warnings += [
+        f"/flash/{path} is not this release's default application, and would be lost"
+        + ("" if job.is_rsu else " (--app installs your own)")
+        for path in APPS
+        if job.app is None and path in differing and not is_stock(files, path, sizes[path])
+    ]
+    _check_room(files, plan, [path for path in sizes if path not in (*wanted, *plan.remove)])
+
+
+def _check_room(files: RadioFiles, plan: Plan, others: list[str]) -> None:
+    needed = sum(len(data) + _BLOCK_BYTES for data in plan.upload.values())
+    free = files.free_bytes() if needed else None
+    if free is not None and free < needed:
+        among_them = f" ({len(others)} not ncee's, such as {others[0]})" if others else ""
+        raise RadioError(
+            f"the radio has {free} bytes free and needs {needed}, and only formatting gives space "
+            f"back; add --format, which erases every file{among_them}"
+        )
+
+
+def _has_bundle(session: Session) -> bool:
+    try:
+        return int(session.ask("PYB", r"\D*(\d+) bytes.*|.*[Bb]undle.*")[1] or 0) > 0
+    except RefusedError:
+        return False
+
+
+def _id_warnings(identity: Identity, job: Job) -> list[str]:
+    network, warnings = job.network, []
+    for node, address in network.addresses.items():
+        if node == job.node and address != identity.address:
+            warnings.append(
+                f"{role(network, node)} is already the radio {address.hex().upper()}, "
+                "which must never be switched on beside this one"
+            )
+        elif node != job.node and address == identity.address:
+            warnings.append(f"this radio is already {role(network, node)}, and would stop being so")
+    return warnings
