@@ -6,6 +6,7 @@ import pytest
 from networks import make_settings
 
 from node_firmware import wire
+from rsu_decoder.codebook_design import choose
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network import create, grow
 from rsu_decoder.network.create import create_network
@@ -39,7 +40,7 @@ def packet_along(path, config_of):
 
 @pytest.mark.parametrize("step", ["design_codebook", "save_codebook", "replace_file"])
 def test_an_interrupted_init_leaves_nothing(tmp_path, monkeypatch, step):
-    monkeypatch.setattr(create, step, interrupt)
+    monkeypatch.setattr(choose if step == "design_codebook" else create, step, interrupt)
     for folder in (tmp_path / "new" / "net", tmp_path):
         with pytest.raises(KeyboardInterrupt):
             create_network(folder, SETTINGS)

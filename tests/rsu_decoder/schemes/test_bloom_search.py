@@ -12,6 +12,7 @@ from node_firmware import wire
 from node_firmware.schemes import bloom
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.recovery.result import MAX_CANDIDATES
+from rsu_decoder.schemes.bloom import VARIANTS
 from rsu_decoder.schemes.bloom_search import BloomSearch
 
 
@@ -43,7 +44,7 @@ def header(source, hops, seq=1):
     route=st.lists(st.integers(1, 5), min_size=1, max_size=4, unique=True),
     bits=st.integers(1, 40),
     hashes=st.integers(1, 5),
-    variant=st.sampled_from(bloom.VARIANTS),
+    variant=st.sampled_from(VARIANTS),
     seq=st.integers(0, 2**40 - 1),
     cover=st.booleans(),
     knows_last_relay=st.booleans(),

@@ -54,7 +54,7 @@ def test_a_broken_run_keeps_its_samples():
 
         def break_a_link(stage, done, total):
             if done:
-                ring._desk._port._medium.topology.reach(2, 0).clear()
+                ring._timer._port._medium.topology.reach(2, 0).clear()
 
         with pytest.raises(RadioError, match="probes in a row were lost"):
             ring.measure(5, 1, samples, break_a_link)
