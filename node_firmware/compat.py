@@ -3,6 +3,7 @@
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from hashlib import sha256 as sha256
+    from struct import pack as pack
     from struct import pack_into as pack_into
     from struct import unpack_from as unpack_from
 else:
@@ -14,9 +15,9 @@ else:
         except ImportError:
             sha256 = None  # a radio without it can still run an unsealed NCEE network
     try:
-        from ustruct import pack_into, unpack_from
+        from ustruct import pack, pack_into, unpack_from
     except ImportError:
-        from struct import pack_into, unpack_from  # noqa: F401
+        from struct import pack, pack_into, unpack_from  # noqa: F401
 
 
 def const(value: int) -> int:

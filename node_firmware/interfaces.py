@@ -22,6 +22,7 @@ class Config(Protocol):
     tx_options: int
     kind: int
     seal: int
+    beacon_seal: int
     key: bytes
     beacon_key: bytes
     parameters: tuple[int, ...]
@@ -31,6 +32,8 @@ class Config(Protocol):
     next_hop_address: bytes | None
     neighbours: bytes | None
     reading_ms: int
+    report_ms: int
+    report_mark: bytes
     deaf_reset_s: int
     bench: bool
 

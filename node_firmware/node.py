@@ -55,7 +55,7 @@ class Node:
         self._counters = {}  # type: dict[str, int]
         self._timers = []  # type: list[list[Any]]
         self.transmit = _transmitter(radio, config.tx_options)
-        self._beacons = Beacons(config.network, config.seal, config.beacon_key)
+        self._beacons = Beacons(config.network, config.beacon_seal, config.beacon_key)
         self.router = router or Gradient(config, self._beacons, clock, self._broadcast, urandom)
         try:
             frame_bytes = min(config.frame_bytes, radio.atcmd("NP"))
@@ -72,6 +72,10 @@ class Node:
         self.max_payload = self.relay.max_payload
         self._due_ms = self._retry_ms = clock.ticks_ms()
         self.on_other = None  # type: Callable[[bytes, bytes], bool] | None
+        if config.report_ms and not router:
+            from node_firmware import report
+
+            report.start(self, config, radio, clock, urandom(5))
 
     def send(self, payload: "bytes | bytearray | str") -> bool:
         """Send to the RSU, now or once there is a route. False when the queue was full."""

@@ -60,13 +60,13 @@ class Relay:
         self.waiting = []  # type: list[tuple[int, bytes]]
         self.sent = 0
 
-    def originate(self, payload: bytes) -> bytes:
-        """A new packet that has made no hop yet."""
+    def originate(self, payload: bytes, header: "bytearray | None" = None) -> bytes:
+        """A new packet that has made no hop yet. Another `header` counts ids of its own."""
         if len(payload) > self.max_payload:
             raise ValueError(
                 "payload of %d bytes; the most is %d" % (len(payload), self.max_payload)
             )
-        header = self._header
+        header = header or self._header
         at = HOPS_AT - 1
         while at > SEQ_AT and header[at] == 255:
             header[at] = 0
@@ -99,8 +99,8 @@ class Relay:
             self._hold(packet)
         return None
 
-    def send(self, payload: bytes) -> bool:
-        packet = self.originate(payload)
+    def send(self, payload: bytes, header: "bytearray | None" = None) -> bool:
+        packet = self.originate(payload, header)
         return (not self.waiting and self._forward(packet, len(packet), 0)) or self._hold(packet)
 
     def retry(self) -> bool:

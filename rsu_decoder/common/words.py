@@ -1,5 +1,6 @@
-"""Numbers in sentences."""
+"""Numbers and names as people write them."""
 
+import unicodedata
 from itertools import groupby
 
 
@@ -15,3 +16,10 @@ def series(values: list[int]) -> str:
     """With long runs shortened: "5, 10, 10, 15 (×4)"."""
     runs = [[str(value) for value in run] for _, run in groupby(values)]
     return ", ".join(f"{run[0]} (×{len(run)})" if run[3:] else ", ".join(run) for run in runs)
+
+
+def fold_name(name: str) -> str:
+    """Equal for names that differ only in letter case, spacing, or how an accent was typed."""
+    folded = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", name).casefold())
+    # Turkish has a dotted and a dotless i, which other keyboards type alike.
+    return " ".join(folded.replace("i\u0307", "i").replace("\u0131", "i").split())

@@ -12,6 +12,7 @@ from node_firmware import wire
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.storage import load_codebook
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.words import fold_name
 from rsu_decoder.network.json_file import read_json, write_json
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.secrets import Secrets
@@ -25,6 +26,7 @@ SECRETS_FILE = "secrets.json"
 CODEBOOK_FILE = "codebook.npz"
 RADIOS_FILE = "radios.json"
 FILES = (SETTINGS_FILE, SECRETS_FILE, CODEBOOK_FILE, RADIOS_FILE)
+_SHORTEST_REPORT = 10  # its mark, the uptime, and the parent with its failures
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,8 @@ class Network:
     secrets: Secrets
     codebook: Codebook | None
     addresses: dict[int, bytes]
-    """The 64-bit address of each radio that has been flashed."""
+    """The 64-bit address of each radio that has been flashed. Of several RSUs, the latest."""
+    earlier_rsus: tuple[bytes, ...] = ()
 
     def __post_init__(self) -> None:
         check_room(self.settings)
@@ -56,7 +59,12 @@ class Network:
         codebook = (
             _open_codebook(folder, settings, secrets) if settings.scheme.has_codebook else None
         )
-        return cls(folder, settings, secrets, codebook, _read_addresses(folder))
+        return cls(folder, settings, secrets, codebook, *_read_addresses(folder))
+
+    @property
+    def rsu_addresses(self) -> tuple[bytes, ...]:
+        latest = self.addresses.get(wire.RSU)
+        return self.earlier_rsus + ((latest,) if latest else ())
 
     @cached_property
     def tag(self) -> int:
@@ -87,6 +95,7 @@ class Network:
         routing = self.settings.routing
         next_hop = routing.next_hop.get(node)
         linked = {a + b - node for a, b in routing.links if node in (a, b)}
+        can_report = not bench and self.shared_config.max_payload >= _SHORTEST_REPORT
         return replace(
             self.shared_config,
             node=node,
@@ -96,6 +105,8 @@ class Network:
             next_hop=next_hop,
             next_hop_address=None if next_hop is None else self.addresses.get(next_hop),
             neighbours=bytes(sorted(linked)) if routing.links and next_hop is None else None,
+            report_ms=round(1000 * self.settings.node.report_s) if can_report else 0,
+            report_mark=self.secrets.report_mark(node),
             bench=bench,
         )
 
@@ -125,19 +136,25 @@ class Network:
     def find_node(self, word: str) -> int:
         """The node with this id or name."""
         for node in range(self.settings.nodes):
-            if word.strip().lower() in (str(node), self.name(node).lower()):
+            if fold_name(word) in (str(node), fold_name(self.name(node))):
                 return node
         last = self.settings.nodes - 1
         raise InputError(f"there is no node {word!r}: give a name or an id from 0 to {last}")
 
     def with_address(self, node: int, address: bytes) -> "Network":
-        """Record a radio, which loses any other id that it had."""
+        """Record a radio, which loses any other id that it had. An RSU joins those before it."""
         with write_lock(self.folder):
-            stored = _read_addresses(self.folder)
+            stored, rsus = _read_addresses(self.folder)
+            if node == wire.RSU and node in stored:
+                rsus += (stored[node],)
+            rsus = tuple(rsu for rsu in rsus if rsu != address)
             addresses = {n: a for n, a in stored.items() if a != address} | {node: address}
+            if rsus and wire.RSU not in addresses:
+                addresses[wire.RSU], rsus = rsus[-1], rsus[:-1]
             table = {n: a.hex().upper() for n, a in sorted(addresses.items())}
-            write_json(self.folder / RADIOS_FILE, {"addresses": table})
-        return replace(self, addresses=addresses)
+            more = {"earlier_rsus": [rsu.hex().upper() for rsu in rsus]} if rsus else {}
+            write_json(self.folder / RADIOS_FILE, {"addresses": table, **more})
+        return replace(self, addresses=addresses, earlier_rsus=rsus)
 
     def with_name(self, node: int, name: str) -> "Network":
         with write_lock(self.folder):
@@ -187,10 +204,13 @@ def _open_codebook(folder: Path, settings: Settings, secrets: Secrets) -> Codebo
     return codebook
 
 
-def _read_addresses(folder: Path) -> dict[int, bytes]:
+def _read_addresses(folder: Path) -> tuple[dict[int, bytes], tuple[bytes, ...]]:
     if not (folder / RADIOS_FILE).exists():
-        return {}
+        return {}, ()
     return read_json(
         folder / RADIOS_FILE,
-        lambda data: {int(n): bytes.fromhex(a) for n, a in data["addresses"].items()},
+        lambda data: (
+            {int(n): bytes.fromhex(a) for n, a in data["addresses"].items()},
+            tuple(map(bytes.fromhex, data.get("earlier_rsus", ()))),
+        ),
     )

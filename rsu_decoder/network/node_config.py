@@ -15,10 +15,13 @@ class NodeConfig:
     tx_options: int
     kind: int
     seal: int
+    beacon_seal: int
     parameters: tuple[int, ...]
     beacon_ms: int
     reading_ms: int
     deaf_reset_s: int
+    report_ms: int = 0
+    report_mark: bytes = field(default=b"", repr=False)
     network: int = 0
     node: int = 0
     key: bytes = field(default=b"", repr=False)
@@ -32,13 +35,15 @@ class NodeConfig:
     @classmethod
     def shared(cls, settings: Settings) -> "NodeConfig":
         """The part that is the same for every node, and holds no secret."""
+        seal = wire.SEALS.index(settings.seal)
         return cls(
             nodes=settings.nodes,
             max_hops=settings.max_hops,
             frame_bytes=settings.radio.frame_bytes,
             tx_options=settings.radio.tx_options,
             kind=settings.scheme.kind,
-            seal=wire.SEALS.index(settings.seal),
+            seal=0 if settings.scheme.is_own_seal else seal,
+            beacon_seal=seal,
             parameters=settings.scheme.parameters,
             beacon_ms=round(settings.routing.beacon_s * 1000),
             reading_ms=max(50, round(settings.node.reading_s * 1000))

@@ -19,6 +19,10 @@ class Secrets:
     def node_key(self, node: int) -> bytes:
         return self.derive("node", node, self.revocations.get(node, 0))
 
+    def report_mark(self, node: int) -> bytes:
+        """Starts the payload of its reports. An application's does so once in 2³² packets."""
+        return self.derive("report", node)[:4]
+
     @property
     def link_key(self) -> bytes:
         return self.derive("link")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from node_firmware import wire
+from rsu_decoder.common.words import fold_name
 from rsu_decoder.inputs.schema import (
     Check,
     SettingError,
@@ -53,6 +54,13 @@ def _by_node(check: Check) -> Check:
     return check_table
 
 
+def _report_interval(value: Any) -> float:
+    seconds: float = number(0, 86400)(value)
+    if 0 < seconds < 1:
+        raise ValueError("must be at least 1, or 0 for no reports")
+    return seconds
+
+
 def _pairs(value: Any) -> tuple[tuple[int, int], ...]:
     if not isinstance(value, list) or any(not isinstance(p, list) or len(p) != 2 for p in value):
         raise ValueError("must be a list of pairs, such as [[2, 1], [1, 0]]")
@@ -87,6 +95,7 @@ class RoutingSettings:
 @dataclass(frozen=True)
 class NodeSettings:
     reading_s: float = setting(number(0, 86400), 10.0)
+    report_s: float = setting(_report_interval, 300.0)
     deaf_reset_s: int = setting(whole(0, 10**7), 1800)
 
 
@@ -115,7 +124,7 @@ class Settings:
             if max(nodes, default=0) >= self.nodes:
                 raise SettingError(keys, f"has node {max(nodes)}, but ids end at {self.nodes - 1}")
         names = {wire.RSU: "RSU"} | self.names
-        if len({name.lower() for name in names.values()}) < len(names):
+        if len({fold_name(name) for name in names.values()}) < len(names):
             raise SettingError(("names",), "gives two nodes one name; change one")
         self.scheme.check_nodes(self.nodes)
         for start in next_hop:

@@ -43,6 +43,7 @@ baud = {s.radio.baud}
 
 [node]
 reading_s = {s.node.reading_s:g}  # how often the default application sends; 0 for never
+report_s = {s.node.report_s:g}  # how often a node reports on itself; 0 for never
 
 [names]
 # 1 = "bridge"

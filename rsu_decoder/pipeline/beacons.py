@@ -9,7 +9,7 @@ class RootBeacons:
     def __init__(self, network: Network) -> None:
         config = network.shared_config
         self.interval_s = network.settings.routing.beacon_s
-        self._beacons = Beacons(config.network, config.seal, network.secrets.beacon_key)
+        self._beacons = Beacons(config.network, config.beacon_seal, network.secrets.beacon_key)
 
     def next(self, time: float) -> bytes:
         """Broadcast one each `interval_s`. Rounds follow the clock, so they outlast a restart."""

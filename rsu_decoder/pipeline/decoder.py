@@ -1,6 +1,6 @@
-"""One received packet in, at most one record out."""
+"""One received packet in, at most one record or node report out."""
 
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import replace
 
 from node_firmware.beacon import Beacons
@@ -8,9 +8,12 @@ from rsu_decoder.network.network import RADIOS_FILE, Network
 from rsu_decoder.pipeline.packet import MalformedPacketError, PacketFormat
 from rsu_decoder.pipeline.record import Record, Seal
 from rsu_decoder.pipeline.repeats import RepeatGuard
+from rsu_decoder.pipeline.report import Report, ReportFilter, read_report
 from rsu_decoder.pipeline.seals import Seals
 from rsu_decoder.recovery.result import Recovery
 from rsu_decoder.schemes.scheme import Packet
+
+_MAX_REPORTS = 4096  # kept for a caller that never takes them
 
 
 class PacketDecoder:
@@ -30,7 +33,7 @@ class PacketDecoder:
         self._network = network
         self._level = network.settings.seal
         self._format = PacketFormat(config)
-        self._beacons = Beacons(config.network, config.seal, network.secrets.beacon_key)
+        self._beacons = Beacons(config.network, config.beacon_seal, network.secrets.beacon_key)
         self._seals = Seals(network)
         self._find = network.path_finder(algorithm, list_size)
         # A greedy algorithm's miss must not read as a broken seal.
@@ -38,6 +41,8 @@ class PacketDecoder:
         self._referee = network.path_finder() if needs_referee else None
         self._flashed = {address: node for node, address in network.addresses.items()}
         self._heard: dict[bytes, int] = {}
+        self._report_filter = ReportFilter(network)
+        self._reports: deque[Report] = deque(maxlen=_MAX_REPORTS)
 
     def decode(
         self,
@@ -59,7 +64,7 @@ class PacketDecoder:
         recovery, seal = self._examine(packet, last_relay)
         # A forgery must not use up the id of the genuine packet.
         verdict = "fresh" if seal == "bad" else self.guard.judge(packet.source, packet.seq, time)
-        return Record(
+        record = Record(
             time=time,
             source=packet.source,
             seq=packet.seq,
@@ -75,6 +80,16 @@ class PacketDecoder:
             payload=packet.payload,
             packet=raw,
         )
+        if self._report_filter.is_report(record):
+            self._reports.append(read_report(record))
+            return None
+        return record
+
+    def take_reports(self) -> list[Report]:
+        """The nodes' reports since the last call."""
+        reports = list(self._reports)
+        self._reports.clear()
+        return reports
 
     def recover_again(self, record: Record) -> Record:
         """A stored record with this decoder's answer for the path, and its seal as first judged."""

@@ -26,6 +26,7 @@ class Record:
     rssi_dbm: int | None = None
     payload: bytes = b""
     packet: bytes = b""
+    rsu: str | None = None
 
     @property
     def fresh(self) -> bool:
@@ -48,4 +49,5 @@ class Record:
             "last_relay": self.last_relay,
             "rssi_dbm": self.rssi_dbm,
             "payload_hex": self.payload.hex(),
+            **({"rsu": self.rsu} if self.rsu else {}),
         }

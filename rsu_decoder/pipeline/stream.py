@@ -6,6 +6,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
+from rsu_decoder.pipeline.report import Report
 from rsu_decoder.serial_api.frames import Event, EventStream, Received
 
 
@@ -43,6 +44,9 @@ class StreamDecoder:
     def flush(self, time: float | None = None) -> list[Record]:
         """The stream has ended."""
         return self._decode(self._events.flush(), time)
+
+    def take_reports(self) -> list[Report]:
+        return self._packets.take_reports()
 
     def _decode(self, events: list[Event], time: float | None) -> list[Record]:
         records = (

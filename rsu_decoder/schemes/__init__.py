@@ -9,3 +9,7 @@ _TABLE: tuple[type[Scheme], ...] = (
     idlist.IdList,
 )
 SCHEMES = {scheme.name: scheme for scheme in _TABLE}
+
+
+def scheme_of_kind(kind: int) -> type[Scheme]:
+    return next(scheme for scheme in _TABLE if scheme.kind == kind)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from node_firmware.interfaces import Config
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.common.progress import Progress
 from rsu_decoder.recovery.result import Recovery
@@ -56,6 +57,8 @@ class Scheme(ABC):
     """Whether its settings stand under [name] in network.toml."""
     has_codebook: ClassVar[bool] = False
     uses_sha256: ClassVar[bool] = False
+    is_own_seal: ClassVar[bool] = False
+    """Whether its field proves payload and path, so that packets need no tags."""
 
     @classmethod
     def sized(cls, nodes: int, hops: int, **chosen: Any) -> "Scheme":
@@ -66,6 +69,11 @@ class Scheme(ABC):
     def rivals(cls, nodes: int, hops: int, field_bytes: int) -> Sequence["Scheme"]:
         """What the delay bench sets against an NCEE field of this mean size."""
         return [cls.sized(nodes, hops)]
+
+    @classmethod
+    def firmware_source(cls, config: Config) -> bytes | None:
+        """A module written for this node, to stand in place of the one in node_firmware."""
+        return None
 
     @property
     def parameters(self) -> tuple[int, ...]:

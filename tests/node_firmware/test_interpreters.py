@@ -104,12 +104,12 @@ def live_heap(net, *, strained, bench=False):
 @pytest.mark.parametrize(
     ("shape", "bench", "steady_kib", "strained_kib"),
     [
-        ((15, 4, "ncee", "source", 10), False, 16, 18),
-        ((15, 6, "ncee", "source", 16), False, 16, 18),
-        ((50, 10, "ncee", "source", 48), False, 17.5, 19),
-        ((100, 12, "ncee", "path", 76), False, 18.5, 20),
-        ((255, 8, "ncee", "source", 64), False, 19, 20.5),
-        ((15, 4, "ncee", "source", 10), True, 20, 22),
+        ((15, 4, "ncee", "source", 10), False, 17.8, 19.6),
+        ((15, 6, "ncee", "source", 16), False, 17.7, 19.6),
+        ((50, 10, "ncee", "source", 48), False, 19.2, 20.8),
+        ((100, 12, "ncee", "path", 76), False, 20.0, 21.4),
+        ((255, 8, "ncee", "source", 64), False, 20.7, 22.2),
+        ((15, 4, "ncee", "source", 10), True, 21.4, 23.3),
     ],
 )
 def test_the_live_heap_stays_within_its_budget(shape, bench, steady_kib, strained_kib):

@@ -12,7 +12,7 @@ from ncee_tools.diagnosis.finding import Finding
 from node_firmware import selftest
 from rsu_decoder.firmware_image.compiler import strip_source
 from rsu_decoder.network.node_config import NodeConfig
-from rsu_decoder.schemes import SCHEMES
+from rsu_decoder.schemes import scheme_of_kind
 
 _MIN_FREE_BYTES = 4096  # for the routing table and the packets that wait for a route
 _FINE_STEP_US = 100
@@ -28,7 +28,7 @@ class SelfTest:
         names = tuple(field.name for field in fields(NodeConfig) if field.repr)
         values = self._call(selftest.config_values, names)
         self.config = NodeConfig(**dict(zip(names, values, strict=True)))
-        self._scheme = next(kind for kind in SCHEMES.values() if kind.kind == self.config.kind)
+        self._scheme = scheme_of_kind(self.config.kind)
 
     def run(self) -> Iterator[Finding]:
         checks = {
