@@ -79,5 +79,8 @@ class Router(Protocol):
 
     def failed(self, link: Link) -> None: ...
 
+    def doubt(self) -> None:
+        """A packet came back, so the route may be stale."""
+
     def tick(self) -> int:
         """Do what is due, and return the milliseconds until more is."""

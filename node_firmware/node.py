@@ -53,10 +53,10 @@ class Node:
         self._clock = clock
         self._receive = radio.receive
         self._counters = {}  # type: dict[str, int]
-        self._timers = []  # type: list[list[Any]]
+        self.timers = []  # type: list[list[Any]]
         self.transmit = _transmitter(radio, config.tx_options)
         self._beacons = Beacons(config.network, config.beacon_seal, config.beacon_key)
-        self.router = router or Gradient(config, self._beacons, clock, self._broadcast, urandom)
+        self.router = router or Gradient(config, self._beacons, clock, self._send_beacon, urandom)
         try:
             frame_bytes = min(config.frame_bytes, radio.atcmd("NP"))
         except (OSError, ValueError, TypeError):
@@ -79,11 +79,11 @@ class Node:
 
     def send(self, payload: "bytes | bytearray | str") -> bool:
         """Send to the RSU, now or once there is a route. False when the queue was full."""
-        if isinstance(payload, str):
-            payload = payload.encode()
-        elif isinstance(payload, int):
-            raise TypeError("payload must be bytes or str")
-        return self.relay.send(bytes(payload))
+        if type(payload) is not bytes:
+            if isinstance(payload, int):
+                raise TypeError("payload must be bytes or str")
+            payload = payload.encode() if isinstance(payload, str) else bytes(payload)
+        return self.relay.send(payload)
 
     def every(self, interval_ms: int, callback: "Callable[[], object]") -> None:
         """Call `callback()` at this interval. Nothing is relayed while it runs."""
@@ -92,7 +92,7 @@ class Node:
         self._due_ms = self._clock.ticks_ms()
         # Nodes that are switched on together must not all send together.
         first_ms = interval_ms - (interval_ms >> 8) * self._phase
-        self._timers.append([self._clock.ticks_add(self._due_ms, first_ms), interval_ms, callback])
+        self.timers.append([self._clock.ticks_add(self._due_ms, first_ms), interval_ms, callback])
 
     def counters(self) -> "dict[str, int]":
         """Packets sent, and those dropped by cause."""
@@ -127,7 +127,15 @@ class Node:
         now = clock.ticks_ms()
         wait_ms = clock.ticks_diff(self._due_ms, now)
         if wait_ms <= 0:
-            wait_ms = self._run_timers(now)
+            wait_ms = self.router.tick()
+            for timer in self.timers:  # run from here, which leaves a callback the most stack
+                if clock.ticks_diff(timer[0], now) <= 0:
+                    timer[0] = clock.ticks_add(now, timer[1])
+                    try:
+                        timer[2]()
+                    except (Exception, SystemExit) as error:
+                        self.app_failed(error)
+                wait_ms = min(wait_ms, clock.ticks_diff(timer[0], now))
             self._due_ms = clock.ticks_add(now, wait_ms)
         if self.relay.waiting:
             pause_ms = clock.ticks_diff(self._retry_ms, now)
@@ -138,25 +146,21 @@ class Node:
             wait_ms = min(wait_ms, pause_ms)
         return wait_ms
 
-    def _run_timers(self, now: int) -> int:
-        clock = self._clock
-        wait_ms = self.router.tick()
-        for timer in self._timers:
-            if clock.ticks_diff(timer[0], now) <= 0:
-                timer[0] = clock.ticks_add(now, timer[1])
-                try:
-                    timer[2]()
-                except Exception as error:  # an application's fault must not stop the relay
-                    self._count("app_error")
-                    print("app error:", repr(error))
-            wait_ms = min(wait_ms, clock.ticks_diff(timer[0], now))
-        return wait_ms
+    def app_failed(self, error: object) -> None:
+        """An application's fault must not stop the relay. Want of heap goes on to `boot.run`."""
+        self._count("app_error")
+        print("app error:", repr(error))
+        if isinstance(error, MemoryError):
+            raise error
 
-    def _broadcast(self, packet: bytes) -> None:
+    def _send_beacon(self, packet: bytes, address: bytes = BROADCAST) -> bool:
         try:
-            self.transmit(BROADCAST, packet)
+            self.transmit(address, packet)
         except OSError:
-            self._count("radio_error")
+            if address is BROADCAST:
+                self._count("radio_error")
+            return False
+        return True
 
     def _count(self, name: str) -> None:
         self._counters[name] = (self._counters.get(name, 0) + 1) & 0x1FFFFFFF

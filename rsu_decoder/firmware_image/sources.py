@@ -19,7 +19,7 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
     kinds = [scheme.kind for scheme in SCHEMES.values()] if config.bench else [config.kind]
     carried = [schemes.load(kind).__name__.rpartition(".")[2] for kind in kinds]
     modules = [*_CORE, "schemes/__init__", *(f"schemes/{scheme}" for scheme in carried)]
-    if "ncee" in carried:
+    if "ncee" in carried and hasattr(ncee, "form"):
         modules.append(f"schemes/ncee_{ncee.form(config)}")
     if config.report_ms:
         modules.append("report")

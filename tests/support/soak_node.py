@@ -33,7 +33,8 @@ class Radio:
         return self.frame
 
     def transmit(self, dest, payload):
-        self.last = bytes(payload)
+        if payload[0] & 28 != 28:  # not a beacon
+            self.last = bytes(payload)
 
     def atcmd(self, command):
         return 255
