@@ -25,8 +25,10 @@ COMMANDS = {
     "flash": "configure a radio and install its firmware",
     "doctor": "find radios and say what is wrong",
     "rsu": "run the daemon on the RSU's radio",
+    "collect": "join several RSUs' records from an MQTT broker",
     "decode": "decode a capture of raw serial bytes",
     "log": "query and export what the daemon stored",
+    "blame": "name the relay or link at fault, from what the daemon stored",
     "recover": "recover paths from sums, on any signature matrix",
     "sim": "run a virtual network",
     "bench": "measure accuracy, decode time, per-hop delay or the daemon",
@@ -34,6 +36,7 @@ COMMANDS = {
     "bench decode": "time and memory of recovery against network size",
     "bench delay": "per-hop delay of each scheme's firmware",
     "bench daemon": "packets a second and memory of the daemon, through a virtual port",
+    "bench collect": "records a second and memory of the collector, through a broker",
 }
 _GROUP_EXAMPLES = {"": "ncee demo", "bench": "ncee bench delay"}
 
