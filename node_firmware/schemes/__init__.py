@@ -13,5 +13,6 @@ def load(kind: int) -> "Any":
     if kind == 0: from node_firmware.schemes import ncee; return ncee
     if kind == 1: from node_firmware.schemes import bloom; return bloom
     if kind == 2: from node_firmware.schemes import idlist; return idlist
+    if kind == 4: from node_firmware.schemes import chain; return chain
     # fmt: on
     raise ValueError("no such scheme")

@@ -16,7 +16,7 @@ from rsu_decoder.common.words import fold_name
 from rsu_decoder.network.json_file import read_json, write_json
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.secrets import Secrets
-from rsu_decoder.network.settings import Settings
+from rsu_decoder.network.settings import MAX_NODES, Settings
 from rsu_decoder.network.settings_file import edit_settings, read_settings
 from rsu_decoder.network.write_lock import write_lock
 from rsu_decoder.schemes.scheme import Context, PathFinder
@@ -99,6 +99,7 @@ class Network:
         return replace(
             self.shared_config,
             node=node,
+            nodes=MAX_NODES if self.settings.scheme.signs_any_edge else self.settings.nodes,
             key=self.secrets.node_key(node),
             beacon_key=self.secrets.beacon_key,
             signatures=self._signatures_from(node),

@@ -114,6 +114,8 @@ class Settings:
     mqtt: MqttSettings = section(MqttSettings)
 
     def __post_init__(self) -> None:
+        if self.scheme.is_own_seal:
+            object.__setattr__(self, "seal", "path")
         next_hop = self.routing.next_hop
         mentions = {
             ("names",): list(self.names),

@@ -11,7 +11,7 @@ from rsu_decoder.pipeline.repeats import RepeatGuard
 from rsu_decoder.pipeline.report import Report, ReportFilter, read_report
 from rsu_decoder.pipeline.seals import Seals
 from rsu_decoder.recovery.result import Recovery
-from rsu_decoder.schemes.scheme import Packet
+from rsu_decoder.schemes.scheme import LearningFinder, Packet
 
 _MAX_REPORTS = 4096  # kept for a caller that never takes them
 
@@ -85,6 +85,15 @@ class PacketDecoder:
             return None
         return record
 
+    def needs_search(self, raw: bytes) -> bool:
+        """Whether `decode` would be slow, as it is for garbage. Quick, and changes nothing."""
+        if not (isinstance(self._find, LearningFinder) and raw.startswith(self._format.prefix)):
+            return False
+        try:
+            return self._find.needs_search(self._format.parse(raw))
+        except MalformedPacketError:
+            return False
+
     def take_reports(self) -> list[Report]:
         """The nodes' reports since the last call."""
         reports = list(self._reports)
@@ -96,7 +105,7 @@ class PacketDecoder:
         try:
             if not record.packet.startswith(self._format.prefix):
                 return record
-            recovery = self._recover(self._format.parse(record.packet), record.last_relay)
+            recovery, _ = self._recover(self._format.parse(record.packet), record.last_relay)
         except MalformedPacketError:
             return record
         return replace(record, **vars(recovery))
@@ -108,32 +117,47 @@ class PacketDecoder:
             return heard
         return flashed if heard in (None, flashed) else None
 
-    def _recover(self, packet: Packet, last_relay: int | None) -> Recovery:
+    def _recover(self, packet: Packet, last_relay: int | None) -> tuple[Recovery, Recovery]:
+        """What to believe, and what the field says alone, for a path seal to overrule that."""
         recovery = self._find(packet, last_relay)
-        if last_relay is None or recovery.path or recovery.candidates or recovery.detail:
+        if last_relay is None or recovery.path or recovery.candidates:
+            return self._doubted(recovery, last_relay), recovery
+        alone = self._find(packet, None)
+        paths = (alone.path,) if alone.path else alone.candidates
+        if alone.path and alone.path[-2] == last_relay:
+            return alone, alone
+        if recovery.detail or not paths or alone.status == "guess":
+            return recovery, alone
+        # Most often a loop whose sum is that of a clean path.
+        fits = f"fits {self._network.spell(paths[0])}, {self._heard_from(last_relay)}"
+        return replace(recovery, detail=fits), alone
+
+    def _doubted(self, recovery: Recovery, last_relay: int | None) -> Recovery:
+        """A proved path stands when another radio brought it, but that hop is not on it."""
+        if not recovery.path or last_relay in (None, recovery.path[-2]):
             return recovery
-        # A radio may have been given another id, so its address alone proves nothing.
-        other = self._find(packet, None)
-        if not (other.path or other.candidates):
-            return recovery
-        if other.path and other.path[-2] == last_relay:
-            return other
-        name = self._network.name(last_relay)
-        return replace(other, detail=f"but it was heard from the radio of node {name}")
+        assert last_relay is not None
+        return _noted(replace(recovery, status="matched"), self._heard_from(last_relay))
+
+    def _heard_from(self, last_relay: int) -> str:
+        return f"but it was heard from the radio of node {self._network.name(last_relay)}"
 
     def _examine(self, packet: Packet, last_relay: int | None) -> tuple[Recovery, Seal | None]:
-        recovery = self._recover(packet, last_relay)
+        if self._network.settings.scheme.is_own_seal:
+            proved = self._doubted(self._find(packet, None), last_relay)
+            return proved, "ok" if proved.path else "bad"
+        recovery, alone = self._recover(packet, last_relay)
         if self._level == "off":
             return recovery, None
         if not self._seals.source_holds(packet):
             return _noted(recovery, "the source's seal does not match"), "bad"
         if self._level == "source":
             return recovery, "ok"
-        sealed = self._sealed(packet, recovery)
+        sealed = self._sealed(packet, alone)
         if not sealed and self._referee:
             sealed = self._sealed(packet, self._referee(packet, None))
         if sealed:
-            return sealed, "ok"
+            return self._doubted(sealed, last_relay), "ok"
         return _noted(recovery, "no recovered path matches the path seal"), "bad"
 
     def _sealed(self, packet: Packet, recovery: Recovery) -> Recovery | None:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
 
 from node_firmware.interfaces import Config
 from rsu_decoder.codebook.codebook import Codebook
@@ -22,6 +22,13 @@ class Packet(NamedTuple):
 
 PathFinder = Callable[[Packet, int | None], Recovery]
 """From a packet and its last relay, if known."""
+
+
+@runtime_checkable
+class LearningFinder(Protocol):
+    """A PathFinder that is quick on routes it has seen, and slow on the rest."""
+
+    def needs_search(self, packet: Packet) -> bool: ...
 
 
 class Context(NamedTuple):
@@ -59,6 +66,8 @@ class Scheme(ABC):
     uses_sha256: ClassVar[bool] = False
     is_own_seal: ClassVar[bool] = False
     """Whether its field proves payload and path, so that packets need no tags."""
+    signs_any_edge: ClassVar[bool] = False
+    """Whether a flashed node can send to any id, so that growth needs none flashed again."""
 
     @classmethod
     def sized(cls, nodes: int, hops: int, **chosen: Any) -> "Scheme":

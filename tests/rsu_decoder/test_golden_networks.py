@@ -1,4 +1,4 @@
-"""Folders and flashed radios from format 1 must go on working, beside today's."""
+"""Folders and flashed radios of every format must go on working, beside today's."""
 
 import json
 from pathlib import Path
@@ -12,8 +12,12 @@ from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.schemes import SCHEMES
 
-GOLDEN = Path(__file__).parents[1] / "golden/format1"
-CASES = [json.loads(line) for line in (GOLDEN / "packets.jsonl").read_text().splitlines()]
+GOLDEN = Path(__file__).parents[1] / "golden"
+CASES = [
+    json.loads(line) | {"folder": file.parent}
+    for file in sorted(GOLDEN.glob("format*/packets.jsonl"))
+    for line in file.read_text().splitlines()
+]
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case["network"])
@@ -23,11 +27,15 @@ def case(request):
 
 @pytest.fixture
 def net(case):
-    return Network.open(GOLDEN / case["network"])
+    return Network.open(case["folder"] / case["network"])
 
 
 def test_every_scheme_and_seal_is_there():
-    names = {f"{scheme}-{seal}" for scheme in list(SCHEMES) for seal in wire.SEALS}
+    names = {
+        f"{name}-{seal}"
+        for name, scheme in SCHEMES.items()
+        for seal in (["path"] if scheme.is_own_seal else wire.SEALS)
+    }
     assert names <= {case["network"] for case in CASES}
 
 
@@ -51,7 +59,23 @@ def test_old_radios_still_get_their_link_key_and_beacons(net, case):
 
 
 def test_names_addresses_and_revocations_open():
-    net = Network.open(GOLDEN / "ncee-path")
+    net = Network.open(GOLDEN / "format1/ncee-path")
     assert net.spell((2, 1, 0)) == "bridge → 1 → RSU"
     assert net.addresses == {1: bytes.fromhex("0013A200FE000001")}
     assert net.secrets.revocations == {3: 1}
+
+
+def test_several_rsus_are_remembered():
+    net = Network.open(GOLDEN / "format2/chain-path")
+    assert [address.hex() for address in net.rsu_addresses] == [
+        "0013a200fe000000",
+        "0013a200fe0000f0",
+    ]
+
+
+def test_an_old_radios_report_reads_whole():
+    sample = json.loads((GOLDEN / "format2/report.json").read_text())
+    decoder = PacketDecoder(Network.open(GOLDEN / "format1/ncee-source"))
+    assert decoder.decode(bytes.fromhex(sample["packet"])) is None
+    (report,) = decoder.take_reports()
+    assert report.to_json().items() >= sample["report"].items()

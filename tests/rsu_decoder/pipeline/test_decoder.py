@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import permutations
 
 import pytest
 from codebooks import paths_by_sum
@@ -22,7 +23,7 @@ def test_any_path_round_trips_through_firmware_and_decoder(scheme, seal, path, p
     record = PacketDecoder(net).decode(travel(net, path, payload))
     assert (record.status, record.path, record.payload) == ("unique", path, payload)
     assert (record.source, record.hops, record.fresh) == (path[0], len(path) - 1, True)
-    assert record.seal == (None if seal == "off" else "ok")
+    assert record.seal == (None if net.settings.seal == "off" else "ok")
 
 
 @given(schemes, seals, st.integers(0, 9), st.integers(0, 6), st.binary(max_size=90))
@@ -32,7 +33,7 @@ def test_any_bytes_give_a_record_or_a_count(scheme, seal, source, hops, rest):
     prefix = Rig(net, 1).node.relay.prefix
     record = decoder.decode(prefix + bytes([source]) + rest[:5] + bytes([hops]) + rest[5:])
     assert (record is not None) + decoder.skipped.total() == 1
-    assert record is None or seal == "off" or record.seal == "bad"
+    assert record is None or net.settings.seal == "off" or record.seal == "bad"
 
 
 @pytest.mark.parametrize("symbols", [10, 14, 15])
@@ -106,8 +107,38 @@ def test_a_beacon_tells_which_radio_is_the_last_relay():
     assert decoder.decode(rig.beacons[0], virtual_address(2)) is None
     assert decoder.decode(travel(net, (4, 2, 0)), virtual_address(2)).last_relay == 2
     moved = decoder.decode(travel(net, (5, 3, 0)), virtual_address(2))
-    assert moved.path == (5, 3, 0)
-    assert "radio of node 2" in moved.detail
+    assert (moved.status, moved.path) == ("inconsistent", None)
+    assert moved.detail == "fits 5 → 3 → RSU, but it was heard from the radio of node 2"
+
+
+@given(schemes, seals, paths, st.integers(1, 8), st.sampled_from(["exact", "pl-omp"]))
+def test_a_path_that_the_last_relay_contradicts_is_never_sure(scheme, seal, path, heard, algorithm):
+    net = network(scheme=scheme, seal=seal, bloom=(160, 5))
+    net = replace(net, addresses={heard: virtual_address(heard)})
+    decoder = PacketDecoder(net, algorithm if net.codebook else "exact")
+    record = decoder.decode(travel(net, path), virtual_address(heard))
+    assert record.seal != "bad"
+    if heard == path[-2]:
+        assert record.detail is None
+    elif net.settings.seal == "path":
+        assert (record.status, record.path) == ("matched", path)
+        assert f"radio of node {heard}" in record.detail
+    else:
+        assert record.path is None or record.status == "guess"
+    assert decoder.recover_again(record).status != "unique" or heard == path[-2]
+
+
+def test_a_loop_with_the_sum_of_a_clean_path_is_not_shown_as_that_path():
+    net = network(symbols=7)
+    net = replace(net, addresses={node: virtual_address(node) for node in range(1, 9)})
+    clean, decoder, twins = paths_by_sum(net.codebook, 1, 5), PacketDecoder(net), 0
+    for a, b, last in permutations(range(2, 9), 3):
+        loop = (1, a, b, a, last, 0)
+        fitting = clean.get(tuple(net.codebook.provenance(loop).tolist()), [])
+        if len(fitting) == 1 and fitting[0][-2] != last:
+            twins += 1
+            assert decoder.decode(travel(net, loop), virtual_address(last)).path is None
+    assert twins
 
 
 def test_a_recorded_address_is_not_believed_against_the_radios_own_beacon():

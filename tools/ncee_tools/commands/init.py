@@ -63,6 +63,8 @@ def _settings(args: argparse.Namespace) -> Settings:
             if args.scheme != scheme:
                 raise InputError(f"{_flag(field.name)} is for --scheme {scheme}; leave it out")
             chosen[field.name] = value
+    if args.seal == "off" and SCHEMES[args.scheme].is_own_seal:
+        raise InputError(f"the {args.scheme} scheme is its own seal; leave --seal out")
     hops = min(args.max_hops, args.nodes - 1)
     sized = SCHEMES[args.scheme].sized(args.nodes, hops, **chosen)
     return Settings(args.nodes, hops, scheme=sized, seal=args.seal)
