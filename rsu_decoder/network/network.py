@@ -136,9 +136,10 @@ class Network:
 
     def find_node(self, word: str) -> int:
         """The node with this id or name."""
-        for node in range(self.settings.nodes):
-            if fold_name(word) in (str(node), fold_name(self.name(node))):
-                return node
+        for fold in (str.lower, fold_name):  # two names may differ only in what fold_name drops
+            for node in range(self.settings.nodes):
+                if fold(word.strip()) in (str(node), fold(self.name(node))):
+                    return node
         last = self.settings.nodes - 1
         raise InputError(f"there is no node {word!r}: give a name or an id from 0 to {last}")
 

@@ -1,10 +1,10 @@
 """What network.toml can say. docs/network.md describes each setting."""
 
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 from node_firmware import wire
-from rsu_decoder.common.words import fold_name
 from rsu_decoder.inputs.schema import (
     Check,
     SettingError,
@@ -34,8 +34,15 @@ _node_id = whole(0, MAX_NODES - 1)
 
 def check_name(value: Any) -> str:
     name = text(value)
-    if len(name) > MAX_NAME_CHARS or not name.isprintable() or name.isdecimal():
-        raise ValueError(f"must be up to {MAX_NAME_CHARS} printable characters, not only digits")
+    if len(name) > MAX_NAME_CHARS:
+        raise ValueError(f"has {len(name)} characters; shorten it to {MAX_NAME_CHARS}")
+    if name.isdecimal():
+        raise ValueError(f'would be taken for an id; add a letter, as in "n{name}"')
+    for character in name:
+        if not character.isprintable():
+            what = f"U+{ord(character):04X} {unicodedata.name(character, '')}".strip()
+            fix = "type a plain space there" if character.isspace() else "remove it"
+            raise ValueError(f"has the unprintable character {what}; {fix}")
     return name
 
 
@@ -126,7 +133,7 @@ class Settings:
             if max(nodes, default=0) >= self.nodes:
                 raise SettingError(keys, f"has node {max(nodes)}, but ids end at {self.nodes - 1}")
         names = {wire.RSU: "RSU"} | self.names
-        if len({fold_name(name) for name in names.values()}) < len(names):
+        if len({name.lower() for name in names.values()}) < len(names):
             raise SettingError(("names",), "gives two nodes one name; change one")
         self.scheme.check_nodes(self.nodes)
         for start in next_hop:

@@ -43,7 +43,7 @@ baud = {s.radio.baud}
 
 [node]
 reading_s = {s.node.reading_s:g}  # how often the default application sends; 0 for never
-report_s = {s.node.report_s:g}  # how often a node reports on itself; 0 for never
+# report_s = 300  # how often a node reports on itself; 0 for never
 
 [names]
 # 1 = "bridge"
@@ -75,6 +75,11 @@ def edit_settings(path: Path, keys: tuple[str, ...], value: Any) -> Settings:
 
 
 def _parse(path: Path) -> tomlkit.TOMLDocument:
+    if path.is_file() and path.stat().st_size > _MAX_BYTES:
+        raise InputError(
+            f"{path} is over the limit of {_MAX_BYTES // 1024} KiB; shorten its comments or its "
+            "links, or restore it if something else was saved under its name"
+        )
     source = read_text(path, limit=_MAX_BYTES)
     try:
         return tomlkit.parse(source)

@@ -61,7 +61,13 @@ def test_letter_case_and_quoted_numbers_do_not_matter(net, old, new):
         ("# next_hop = { 1 = 0,", "next_hop = { 1 = 2,", "makes a loop"),
         ("# next_hop = {", "next_hop = { 3 = 2, 4 = 3,", "node 4 over max_hops"),
         ("# links = [[1,", "links = [[9,", "ids end at 5"),
-        ('# 1 = "bridge"', '1 = "a\\u001b[2J"', "printable"),
+        ('# 1 = "bridge"', '1 = "a\\u001b[2J"', "unprintable character U.001B; remove it"),
+        ('# 1 = "bridge"', '1 = "Pont\\u00a0Neuf"', "NO-BREAK SPACE; type a plain space"),
+        ('# 1 = "bridge"', '1 = "12"', 'add a letter, as in "n12"'),
+        ('# 1 = "bridge"', f'1 = "{"x" * 41}"', "41 characters; shorten it to 40"),
+        ("# report_s = 300", "report_s = 0.2", "at least 1, or 0"),
+        ("symbols = 12", "symbol = 12", "did you mean 'symbols'"),
+        ("symbols = 12", "symbols = 12\nid_bits = 9", "id_bits must be .* from 1 to 8"),
         ('# 1 = "bridge"', '1 = "x"\n2 = "X"', "two nodes one name"),
         ('# 1 = "bridge"', '1 = "rsu"', "two nodes one name"),
     ],
@@ -118,3 +124,25 @@ def test_changes_made_side_by_side_are_all_kept(tmp_path):
 def test_a_radio_has_one_id(net):
     net.with_address(1, b"a" * 8).with_address(2, b"b" * 8).with_address(3, b"a" * 8)
     assert Network.open(net.folder).addresses == {2: b"b" * 8, 3: b"a" * 8}
+
+
+def test_each_rsu_is_remembered_until_it_becomes_a_node(net):
+    a, b, c = (letter * 8 for letter in (b"a", b"b", b"c"))
+    for address in (a, b, a, c):
+        net.with_address(0, address)
+    assert Network.open(net.folder).rsu_addresses == (b, a, c)
+    net.with_address(1, c).with_address(2, b)
+    after = Network.open(net.folder)
+    assert (after.rsu_addresses, after.addresses) == ((a,), {0: a, 1: c, 2: b})
+
+
+def test_a_name_is_found_however_it_was_typed(net):
+    net = net.with_name(1, "İzmir Straße").with_name(2, "Café").with_name(3, "Cafe")
+    typed = ["izmir strasse", "İZMİR  STRASSE", "Cafe\u0301", "CAFÉ", "cafe"]
+    assert list(map(net.find_node, typed)) == [1, 1, 2, 2, 3]
+    assert net.with_name(4, "Izmir Strasse").find_node("izmir strasse") == 4
+
+
+def test_oversized_settings_are_refused_with_a_fix_that_works(net):
+    with pytest.raises(InputError, match="256 KiB; shorten its comments"):
+        edited(net, "[names]", "# x\n" * 70_000 + "[names]")

@@ -59,7 +59,7 @@ def _flag(name: str) -> str:
 def _settings(args: argparse.Namespace) -> Settings:
     chosen = {}
     for scheme, field in _FLAGS:
-        if value := getattr(args, field.name):
+        if (value := getattr(args, field.name)) is not None:
             if args.scheme != scheme:
                 raise InputError(f"{_flag(field.name)} is for --scheme {scheme}; leave it out")
             chosen[field.name] = value
