@@ -1,4 +1,4 @@
-"""The [rsu] and [mqtt] sections of network.toml. docs/daemon.md describes each setting."""
+"""The [rsu] and [mqtt] sections of network.toml. See docs/daemon.md and docs/mqtt.md."""
 
 import re
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ keep_days = 365  # older records are deleted; 0 keeps all
 # url = "mqtt://localhost"
 """
 
-_TOPIC_LEVEL = r"[\w.-]{1,64}"  # no wildcard, and no $ of a broker's own topics
+TOPIC_LEVEL = r"[\w.-]{1,64}"  # no wildcard, and no $ of a broker's own topics
 
 
 class Address(NamedTuple):
@@ -73,13 +73,19 @@ def _address(word: str, default: Address) -> Address | None:
 
 
 def _name(value: Any) -> str:
-    if not re.fullmatch(_TOPIC_LEVEL, text(value)):
+    if not re.fullmatch(TOPIC_LEVEL, text(value)):
         raise ValueError("must be up to 64 letters, digits, '.', '-' or '_'")
     return text(value)
 
 
+def _names(value: Any) -> frozenset[str]:
+    if not isinstance(value, list) or not value:
+        raise ValueError('must be a list of names, such as ["north", "south"]')
+    return frozenset(map(_name, value))
+
+
 def _topic(value: Any) -> str:
-    if not re.fullmatch(rf"{_TOPIC_LEVEL}(/{_TOPIC_LEVEL}){{0,7}}", text(value)):
+    if not re.fullmatch(rf"{TOPIC_LEVEL}(/{TOPIC_LEVEL}){{0,7}}", text(value)):
         raise ValueError("must be levels of letters, digits, '.', '-' or '_', joined by '/'")
     return text(value)
 
@@ -94,6 +100,7 @@ class RsuSettings:
     keep_days: float = setting(number(0, 36500), 365.0)
     silent_s: float | None = setting(number(0, 10**7), None)
     duplicate_window_s: float = setting(number(1, 3600), 30.0)
+    commit_s: float | None = setting(number(0, 60), None)
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,9 @@ class MqttSettings:
     ca_file: str | None = setting(text, None)
     cert_file: str | None = setting(text, None)
     key_file: str | None = setting(text, None)
+    client_id: str | None = setting(_name, None)
+    resend_s: float = setting(number(0, 3600), 15.0)
+    rsus: frozenset[str] | None = setting(_names, None)
 
     def __post_init__(self) -> None:
         for name, needed in (("password_file", "username"), ("key_file", "cert_file")):
