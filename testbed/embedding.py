@@ -3,6 +3,7 @@
 from functools import cache
 from itertools import pairwise
 
+from node_firmware import wire
 from rsu_decoder.network.network import Network
 from rsu_decoder.recovery.result import NodePath
 
@@ -14,11 +15,12 @@ class Embedder:
         self._steps = self._scheme.steps(config)
         self._node_config = cache(network.node_config)
 
-    def field(self, path: NodePath, header: bytes = b"") -> bytes:
-        """Only a Bloom filter depends on the packet's `header`."""
+    def field(self, path: NodePath, header: bytes = bytes(wire.HEADER_BYTES)) -> bytes:
+        """`header` is all that precedes the field, the payload too. Some schemes hash it."""
         packet = bytearray(header)
         for hop, (tail, head) in enumerate(pairwise(path)):
             packet = packet.ljust(len(header) + self._sizes[hop], b"\0")
+            packet[wire.HOPS_AT] = hop + 1
             if step := self._steps[hop]:
                 step(packet, self._scheme.edge(self._node_config(tail), head))
         return bytes(packet[len(header) :])
