@@ -51,6 +51,14 @@ def to_number(text: str) -> float | None:
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 
+def to_ratio(text: str) -> float | None:
+    """A number from 0 to 1, or a percentage with its sign; None for anything else."""
+    value = to_number(text.removesuffix("%").strip())
+    if value is not None and text.endswith("%"):
+        value = round(value / 100, 12)
+    return value if value is not None and 0 <= value <= 1 else None
+
+
 def to_node(row: Row, text: str, nodes: int) -> int:
     value = to_number(text)
     if value is None or not value.is_integer() or value < 0:

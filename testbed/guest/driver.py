@@ -22,6 +22,9 @@ class ToldRoute:
     def failed(self, link: Link) -> None:
         pass
 
+    def doubt(self) -> None:
+        pass
+
     def tick(self) -> int:
         return 86400000
 

@@ -1,23 +1,63 @@
-"""Relays that misbehave. Each is given more than a captured node has: every signature."""
+"""Relays that misbehave. Each has more than a captured node: all that makes another path's field.
 
-from functools import partial
+Only seals are out of its reach, so where a field is its own seal it has no key but its own.
+"""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cache, partial
+from itertools import pairwise
+from typing import NamedTuple
 
 from node_firmware import wire
 from rsu_decoder.network.network import Network
-from testbed.embedding import Embedder
+from rsu_decoder.recovery.result import NodePath
 from testbed.sim.medium import Frame
-from testbed.sim.station import Station
+from testbed.sim.station import Station, Tamper
 
-ATTACKS = ("skip", "rewrite", "alter", "replay")
+ATTACKS = ("skip", "rewrite", "alter", "replay", "drop")
+_MAX_CHOICES = 256  # far more packets than a node keeps waiting
+
+
+class Attack(NamedTuple):
+    kind: str
+    share: float = 1.0
 
 
 class Attacks:
-    """Each attack is a method that fits Station.tamper."""
+    """Each kind is a method that fits Station.tamper."""
 
     def __init__(self, network: Network) -> None:
+        self._network = network
         self._config = network.shared_config
-        self._embedder = Embedder(network)
+        self._node_config = cache(network.node_config)
+        self._steps = self._config.scheme.steps(self._config)
         self.replay_delay_us = round(1e6 * (network.settings.rsu.duplicate_window_s + 1))
+        self.relayed: Counter[int] = Counter()
+        self.attacked: Counter[int] = Counter()
+        """Both count each attacker's packets, and leave out node reports."""
+
+    def tamper(self, attack: Attack) -> Tamper:
+        """For one relay. A packet is picked once, however often its sending is tried."""
+        act: Tamper = getattr(self, attack.kind)
+        picked: dict[bytes, bool] = {}
+
+        def tamper(station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes | None:
+            key = packet[: wire.HOPS_AT]
+            if key not in picked:
+                picked[key] = attack.share == 1 or station.medium.rng.random() < attack.share
+                if not origin.trail.is_report:
+                    self.relayed[station.node] += 1
+                    self.attacked[station.node] += picked[key]
+                if len(picked) > _MAX_CHOICES:
+                    del picked[next(iter(picked))]
+            return act(station, dest, packet, origin) if picked[key] else None
+
+        return tamper
+
+    def drop(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
+        """Its radio has acknowledged the packet, and it counts it as sent."""
+        return b""
 
     def skip(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
         """Pass it on unsigned, with or without counting the hop."""
@@ -30,13 +70,13 @@ class Attacks:
     def rewrite(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes | None:
         """Put in the field of another path to the same neighbour, with one relay framed."""
         rng = station.medium.rng
-        path = [*origin.trail.path, station.medium.node_at[dest]]
+        path = [*origin.trail.path, max(station.medium.node_at[dest], wire.RSU)]
+        del path[1 : len(path) - packet[wire.HOPS_AT]]  # an earlier attacker hid its hop
         innocents = [node for node in range(1, self._config.nodes) if node not in path]
         if not innocents:
             return None
         path[rng.randrange(1, len(path) - 1)] = rng.choice(innocents)
-        field = self._embedder.field(tuple(path), packet[: wire.HEADER_BYTES])
-        forged = packet[: -len(field)] + field
+        forged = self._along(tuple(path), packet, station.node)
         return forged if forged != packet else None
 
     def alter(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
@@ -53,3 +93,18 @@ class Attacks:
         later_us = medium.now_us + self.replay_delay_us
         trail = origin.trail._replace(tampered=True)
         medium.at(later_us, partial(medium.send, station.node, dest, packet, later_us, trail))
+
+    def _along(self, path: NodePath, packet: bytes, attacker: int) -> bytes:
+        """The packet with the field that the firmware's own steps give on this path."""
+        config = self._config
+        end = len(packet) - config.field_bytes(packet[wire.HOPS_AT])
+        forged = bytearray(packet[:end])
+        for hops, (tail, head) in enumerate(pairwise(path), 1):
+            sender = self._node_config(tail)
+            if self._network.settings.scheme.is_own_seal:
+                sender = replace(sender, key=self._node_config(attacker).key)
+            forged = forged.ljust(end + config.field_bytes(hops), b"\0")
+            forged[wire.HOPS_AT] = hops
+            if step := self._steps[hops - 1]:
+                step(forged, config.scheme.edge(sender, head))
+        return bytes(forged)

@@ -11,6 +11,8 @@ from rsu_decoder.network.node_config import NodeConfig
 from testbed.guest.driver import Driver
 from testbed.interpreters.child import BYTECODE_VERSION, TICKS_MASK, Board, Interpreter, write_files
 
+_HALF_TICKS = TICKS_MASK // 2 + 1
+
 
 class Engine(Protocol):
     def call(self, method: str, *args: Any) -> Any:
@@ -80,5 +82,4 @@ class LocalEngine:
         return ticks + delta & TICKS_MASK
 
     def ticks_diff(self, later: int, earlier: int) -> int:
-        half = TICKS_MASK // 2 + 1
-        return (later - earlier + half & TICKS_MASK) - half
+        return (later - earlier + _HALF_TICKS & TICKS_MASK) - _HALF_TICKS

@@ -3,7 +3,7 @@
 import heapq
 import random
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import count
 from typing import NamedTuple
@@ -14,12 +14,15 @@ from rsu_decoder.recovery.result import NodePath
 from testbed import air
 from testbed.topology.model import Topology
 
+_FURTHER_RSUS = bytes.fromhex("0013A200FE0001")
+
 
 class Trail(NamedTuple):
     """What really happened to one copy of a packet. It travels beside the bytes, never in them."""
 
     path: NodePath
     tampered: bool = False
+    is_report: bool = False
 
 
 class Frame(NamedTuple):
@@ -30,16 +33,21 @@ class Frame(NamedTuple):
     trail: Trail
 
 
+def is_beacon(packet: bytes) -> bool:
+    """Broadcast, or sent to one neighbour to try the link."""
+    return bool(packet) and packet[0] >> 2 & 7 == wire.KIND_BEACON
+
+
 class Medium:
     def __init__(self, network: Network, topology: Topology, seed: int) -> None:
         self.now_us = 0
         self.rng = random.Random(seed)
         self.topology = topology
-        self.addresses = [
-            network.addresses.get(node, air.virtual_address(node))
+        self.addresses = {
+            node: network.addresses.get(node, air.virtual_address(node))
             for node in range(network.settings.nodes)
-        ]
-        self.node_at = {address: node for node, address in enumerate(self.addresses)}
+        } | {-index: _FURTHER_RSUS + bytes((index,)) for index in range(1, topology.rsus)}
+        self.node_at = {address: node for node, address in self.addresses.items()}
         self.listeners: dict[int, Callable[[Frame], None]] = {}
         """The radios that are switched on."""
         self.traffic: Counter[str] = Counter()
@@ -62,8 +70,13 @@ class Medium:
         return True
 
     def run(self, until_us: int) -> None:
-        while self.step(until_us):
-            pass
+        events = self._events
+        while events and events[0][0] <= until_us:
+            time_us, _, action = heapq.heappop(events)
+            if time_us > self.now_us:
+                self.now_us = time_us
+            action()
+        self.now_us = max(self.now_us, until_us)
 
     def send(
         self, node: int, dest: bytes, payload: bytes, start_us: int, trail: Trail
@@ -74,25 +87,36 @@ class Medium:
         if is_broadcast:
             duration_us = air.broadcast_us(len(payload), self.rng)
             outcome = air.Outcome(duration_us, True, duration_us)
-            hearers = [n for n in reach if n in self.listeners and self.rng.random() < reach[n]]
+            on, draw = self.listeners, self.rng.random
+            hearers = [other for other, pdr in reach.items() if other in on and draw() < pdr]
         else:
-            other = self.node_at.get(dest, -1)
+            other = self.node_at.get(dest, node)  # no radio reaches itself
             forward = reach.get(other, 0.0) if other in self.listeners else 0.0
             back = self.topology.reach(other, time_s).get(node, 0.0) if forward else 0.0
             outcome = air.unicast(len(payload), forward, back, self.rng)
             hearers = [other] if outcome.arrival_us else []
-        is_beacon = payload[:1] and payload[0] >> 2 & 7 == wire.KIND_BEACON
-        self.traffic["control_frames" if is_beacon else "data_frames"] += 1
-        self.traffic["control_bytes" if is_beacon else "data_bytes"] += len(payload)
-        self.in_the_air += len(hearers)
-        for hearer in hearers:
-            rssi_dbm = round(-95 + 35 * reach[hearer])  # invented: weak links read weak
-            longer = Trail((*trail.path, hearer), trail.tampered)
-            frame = Frame(self.addresses[node], payload, is_broadcast, rssi_dbm, longer)
-            self.at(start_us + (outcome.arrival_us or 0), partial(self._arrive, hearer, frame))
+        kind = "control" if is_beacon(payload) else "data"
+        self.traffic[kind + "_frames"] += 1
+        self.traffic[kind + "_bytes"] += len(payload)
+        self.traffic["probe_frames"] += kind == "control" and not is_broadcast
+        if hearers:
+            self.in_the_air += 1
+            if kind == "data":
+                trail = Trail((*trail.path, max(hearers[0], wire.RSU)), *trail[1:])
+            sent = self.addresses[node], payload, is_broadcast
+            arrival_us = start_us + (outcome.arrival_us or 0)
+            self.at(arrival_us, partial(self._arrive, sent, trail, hearers, reach))
         return outcome
 
-    def _arrive(self, node: int, frame: Frame) -> None:
+    def _arrive(
+        self,
+        sent: tuple[bytes, bytes, bool],
+        trail: Trail,
+        hearers: list[int],
+        reach: Mapping[int, float],
+    ) -> None:
         self.in_the_air -= 1
-        if listener := self.listeners.get(node):
-            listener(frame)
+        for hearer in hearers:
+            if listener := self.listeners.get(hearer):
+                rssi_dbm = round(-95 + 35 * reach[hearer])  # invented: weak links read weak
+                listener(Frame(*sent, rssi_dbm, trail))

@@ -1,8 +1,8 @@
-"""A whole simulated network: nodes that come and go, their traffic, and the RSU's radio."""
+"""A whole simulated network: nodes that come and go, their traffic, and the RSUs' radios."""
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, Protocol
@@ -13,11 +13,11 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.recovery.result import NodePath
 from testbed import air
-from testbed.sim.attacks import Attacks
-from testbed.sim.medium import Frame, Medium, Trail
+from testbed.sim.attacks import Attack, Attacks
+from testbed.sim.medium import Frame, Medium, Trail, is_beacon
 from testbed.sim.station import Station
-from testbed.sim.tally import Tally
-from testbed.topology.model import Topology, routable
+from testbed.sim.tally import Standing, Tally
+from testbed.topology.model import Topology, hops_to_rsu
 
 _SECOND_US = 1_000_000
 _SLICE_US = 100_000
@@ -25,9 +25,9 @@ _DRAIN_US = 15 * _SECOND_US  # longer than a relay keeps a packet waiting
 
 
 class Host(Protocol):
-    """The RSU's computer, at the other end of its radio's serial line."""
+    """The RSUs' computers, each at the other end of its radio's serial line."""
 
-    def hear(self, frame: Frame, time_s: float) -> None: ...
+    def hear(self, rsu: int, frame: Frame, time_s: float) -> None: ...
 
     def pass_time(self, time_s: float) -> None: ...
 
@@ -36,7 +36,10 @@ class Host(Protocol):
 
 
 class World:
-    """`speed` is virtual seconds per real one; None for as fast as possible."""
+    """`speed` is virtual seconds per real one; None for as fast as possible.
+
+    `clocks_s` says how far ahead each RSU's clock is.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,10 @@ class World:
         *,
         seed: int,
         micropython: str | None,
-        attackers: Mapping[int, str] | None = None,
+        attackers: Mapping[int, Attack] | None = None,
+        clocks_s: Sequence[float] = (),
+        hide_failures: bool = False,
+        make_station: Callable[..., Station] = Station,
         speed: float | None = None,
     ) -> None:
         self.medium = Medium(network, topology, seed)
@@ -57,14 +63,19 @@ class World:
         self._micropython = micropython
         self._attackers = attackers or {}
         self._attacks = Attacks(network)
+        self._make_station = partial(make_station, hide_failures=hide_failures)
+        self._clocks_s = clocks_s or [0.0] * topology.rsus
+        self._beacons = [RootBeacons(network) for _ in range(topology.rsus)]
         self._speed = speed
         self._due = time.monotonic()
         self._stations: dict[int, Station] = {}
         self._retired: set[int] = set()
         self._node_counters: Counter[str] = Counter()
-        self._routable = (-1, {wire.RSU})
+        self._hops: dict[int, int] = {}
+        self._hops_step: int | None = None  # the slice of time that `_hops` is for
         self._room = network.shared_config.max_payload
-        self.medium.listeners[wire.RSU] = self._at_rsu
+        for rsu in range(topology.rsus):
+            self.medium.listeners[-rsu] = partial(self._at_rsu, rsu)
 
     def __enter__(self) -> "World":
         return self
@@ -83,7 +94,7 @@ class World:
                 if told.get(node) != neighbour:
                     told[node] = neighbour
                     self._stations[node].route(neighbour)
-            self._stations[path[0]].send(self._tally.new_payload(path[0], self._room, True))
+            self._stations[path[0]].send(self._tally.new_payload(path[0], self._room, "routable"))
             self._run(self.medium.now_us + _SLICE_US)
             while self.medium.in_the_air or any(one.is_busy for one in self._stations.values()):
                 self._run(self.medium.now_us + _SLICE_US)
@@ -99,7 +110,7 @@ class World:
     ) -> None:
         """Nodes find their own routes, and from `settle_s` on each sends once an interval.
 
-        `off` has nodes to switch off, and when.
+        `off` has the radios of nodes or RSUs to switch off, and when.
         """
         medium = self.medium
         end_us, interval_us = round(duration_s * 1e6), round(interval_s * 1e6)
@@ -108,7 +119,9 @@ class World:
                 medium.at(round(time_s * 1e6), partial(self._switch, node, on))
         for node, time_s in off:
             medium.at(round(time_s * 1e6), partial(self._retire, node))
-        medium.at(0, partial(self._beacon, RootBeacons(self._network)))
+        for rsu, beacons in enumerate(self._beacons):
+            phase_us = rsu and medium.rng.randrange(round(beacons.interval_s * 1e6))
+            medium.at(phase_us, partial(self._beacon, rsu))
         for node in range(1, self._network.settings.nodes):
             first_us = round(settle_s * 1e6) + medium.rng.randrange(interval_us)
             medium.at(first_us, partial(self._originate, node, interval_us, end_us))
@@ -123,17 +136,22 @@ class World:
         for station in self._stations.values():
             counters.update(station.counters())
         del counters["sent"]
-        traffic = ("data_frames", "data_bytes", "control_frames", "control_bytes")
+        traffic = ("data_frames", "data_bytes", "control_frames", "control_bytes", "probe_frames")
         return {
             **self._tally.summary(),
             "interpreter": "micropython" if self._micropython else "cpython",
             "virtual_s": round(self.medium.now_us / 1e6, 3),
             **{name: self.medium.traffic[name] for name in traffic},
             "node_counters": dict(sorted((+counters).items())),
+            "attackers": {
+                node: attack._asdict()
+                | {"relayed": self._attacks.relayed[node], "attacked": self._attacks.attacked[node]}
+                for node, attack in self._attackers.items()
+            },
         }
 
     def _await_replays(self) -> None:
-        if "replay" in self._attackers.values():
+        if any(attack.kind == "replay" for attack in self._attackers.values()):
             self._run(self.medium.now_us + self._attacks.replay_delay_us + _SECOND_US)
 
     def _run(self, until_us: int) -> None:
@@ -149,11 +167,12 @@ class World:
         self._host.pass_time(medium.now_us / 1e6)
 
     def _switch(self, node: int, on: bool, told: bool = False) -> None:
+        self._hops_step = None
         if on and node not in self._stations and node not in self._retired:
             config = self._network.node_config(node)
-            station = Station(self.medium, config, self._micropython, told=told)
+            station = self._make_station(self.medium, config, self._micropython, told=told)
             if node in self._attackers:
-                station.tamper = getattr(self._attacks, self._attackers[node])
+                station.tamper = self._attacks.tamper(self._attackers[node])
             self._stations[node] = station
         elif not on and node in self._stations:
             self._node_counters.update(self._stations[node].counters())
@@ -161,29 +180,39 @@ class World:
 
     def _retire(self, node: int) -> None:
         self._switch(node, False)
+        self.medium.listeners.pop(node, None)  # an RSU has no station
         self._retired.add(node)
         self._tally.note_switch_off()
 
-    def _beacon(self, beacons: RootBeacons) -> None:
-        now_us = self.medium.now_us
-        beacon = beacons.next(now_us / 1e6)
-        self.medium.send(wire.RSU, air.BROADCAST, beacon, now_us, Trail((wire.RSU,)))
-        self.medium.at(now_us + round(beacons.interval_s * 1e6), partial(self._beacon, beacons))
+    def _beacon(self, rsu: int) -> None:
+        now_us, beacons = self.medium.now_us, self._beacons[rsu]
+        if -rsu not in self._retired:
+            beacon = beacons.next(now_us / 1e6 + self._clocks_s[rsu])
+            self.medium.send(-rsu, air.BROADCAST, beacon, now_us, Trail((wire.RSU,)))
+            self.medium.at(now_us + round(beacons.interval_s * 1e6), partial(self._beacon, rsu))
 
     def _originate(self, node: int, interval_us: int, end_us: int) -> None:
         now_us = self.medium.now_us
         if now_us >= end_us:
             return
-        if node in self._stations:
-            if self._routable[0] != now_us // _SLICE_US:
-                nodes = routable(self.medium.topology, now_us / 1e6, self._stations.__contains__)
-                self._routable = now_us // _SLICE_US, nodes
-            self._stations[node].send(
-                self._tally.new_payload(node, self._room, node in self._routable[1])
-            )
+        if station := self._stations.get(node):
+            station.send(self._tally.new_payload(node, self._room, self._standing(node)))
         self.medium.at(now_us + interval_us, partial(self._originate, node, interval_us, end_us))
 
-    def _at_rsu(self, frame: Frame) -> None:
-        if not frame.broadcast:
+    def _standing(self, node: int) -> Standing:
+        medium = self.medium
+        step = medium.now_us // _SLICE_US if medium.topology.moves else 0
+        if step != self._hops_step:
+            self._hops = hops_to_rsu(medium.topology, medium.now_us / 1e6, medium.listeners)
+            self._hops_step = step
+        if node not in self._hops:
+            return "no_two_way_route"
+        is_near = self._hops[node] <= self._network.settings.max_hops
+        return "routable" if is_near else "beyond_max_hops"
+
+    def _at_rsu(self, rsu: int, frame: Frame) -> None:
+        if is_beacon(frame.payload):
+            self._beacons[rsu].hear(frame.payload)
+        else:
             self._tally.arrived(frame.payload, frame.trail)
-        self._host.hear(frame._replace(trail=Trail(())), self.medium.now_us / 1e6)
+        self._host.hear(rsu, frame._replace(trail=Trail(())), self.medium.now_us / 1e6)

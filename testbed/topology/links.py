@@ -18,6 +18,8 @@ _SEPARATORS = (";", "\t", "|", ",", None)
 
 
 class LinkTable:
+    moves = False
+
     def __init__(self, links: Mapping[tuple[int, int], float]) -> None:
         self.links = links
         self._reach: dict[int, dict[int, float]] = {}
@@ -26,6 +28,7 @@ class LinkTable:
             heard_by = self._reach.setdefault(src, {})
             if pdr:
                 heard_by[dst] = pdr
+        self.rsus = 1 - min([RSU, *self._reach])
 
     @classmethod
     def desk(cls, nodes: Iterable[int], pdr: float = 1.0) -> "LinkTable":
@@ -36,7 +39,7 @@ class LinkTable:
         return self._reach.get(node, {})
 
     def switches(self) -> list[tuple[float, int, bool]]:
-        return [(0.0, node, True) for node in sorted(self._reach) if node != RSU]
+        return [(0.0, node, True) for node in sorted(self._reach) if node > RSU]
 
 
 def read_links(path: Path, nodes: int) -> LinkTable:

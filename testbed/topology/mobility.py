@@ -1,7 +1,7 @@
 """Vehicles that hear each other within a fixed range."""
 
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,21 +14,25 @@ _STEP_S = 0.1  # places are worked out this often: three metres on a motorway
 class Mobility:
     """The vehicles become nodes 1, 2, ... in the order of their numbers."""
 
+    moves = True
+
     def __init__(
-        self, tracks: Mapping[int, Track], range_m: float, rsu: complex, pdr: float
+        self, tracks: Mapping[int, Track], range_m: float, rsus: Sequence[complex], pdr: float
     ) -> None:
+        self.rsus = len(rsus)
         self._tracks = [tracks[vehicle] for vehicle in sorted(tracks)]
         self._starts = [[leg[0] for leg in track.legs] for track in self._tracks]
         self._range_m = range_m
         self._pdr = pdr
-        self._places = np.full(len(tracks) + 1, rsu)
+        self._places = np.array([rsus[0], *[0j] * len(tracks), *rsus[:0:-1]], complex)
+        self._radios = np.array([*range(len(tracks) + 1), *range(1 - len(rsus), 0)])
         self._step = -1
         self._reach: dict[int, dict[int, float]] = {}
 
     def reach(self, node: int, time_s: float) -> Mapping[int, float]:
         self._move_to(int(time_s / _STEP_S))
         if node not in self._reach:
-            near = np.flatnonzero(abs(self._places - self._places[node]) <= self._range_m)
+            near = self._radios[abs(self._places - self._places[node]) <= self._range_m]
             self._reach[node] = {other: self._pdr for other in near.tolist() if other != node}
         return self._reach[node]
 
@@ -45,7 +49,7 @@ class Mobility:
         if step != self._step:
             self._step, self._reach = step, {}
             time_s = (step + 1) * _STEP_S  # the step's end, so that a jump within it has happened
-            self._places[RSU + 1 :] = [
+            self._places[1 : 1 + len(self._tracks)] = [
                 track.place(max(0, bisect_right(starts, time_s) - 1), time_s)
                 for track, starts in zip(self._tracks, self._starts, strict=True)
             ]

@@ -7,7 +7,7 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.table import Row
 from testbed.topology.links import read_links
 from testbed.topology.mobility import Mobility
-from testbed.topology.model import routable
+from testbed.topology.model import hops_to_rsu
 from testbed.topology.movement_file import parse_movement, read_movement
 from testbed.topology.paths import read_paths
 
@@ -116,11 +116,11 @@ def test_a_title_that_might_be_a_path_is_not_skipped_in_silence(read, caplog):
 
 def test_vehicles_move_jump_and_come_and_go(read):
     tracks, end_s = read(MOVEMENT, MOVEMENT)
-    city = Mobility(tracks, 50, 0j, 0.9)
+    city = Mobility(tracks, 50, [0j], 0.9)
     assert (end_s, city.switches()) == (20, [(0, 1, True), (5, 2, True), (20, 2, False)])
     # 40 m along, at 6 s, the first is 50 m from the RSU; at 60 m, 50 m from the second.
     assert [set(city.reach(1, time_s)) for time_s in (0, 5.8, 6.2, 8.2)] == [{0}, {0}, set(), {2}]
-    assert routable(city, 9, lambda node: True) == {0}
+    assert hops_to_rsu(city, 9, range(3)) == {0: 0}
 
 
 numbers = st.sampled_from(["0", "1", "2.5", "1e12", "1e-320", "-1e12"])

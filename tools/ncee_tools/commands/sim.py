@@ -5,6 +5,7 @@ import contextlib
 import json
 import logging
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,9 @@ ncee sim net --links links.csv --off 7@120 --quiet
 ncee sim net --mobility city.ns2 --range 800 --rsu 2330,1510 --web
 ncee sim net --serve --blank"""
 
-_RUN = ("json", "quiet", "capture", "web", "algorithm", "list_size", "summary", "speed", "attack")
-_ROUTED = (*_RUN, "duration", "interval", "settle", "off")
+_OUTPUT = ("json", "quiet", "capture", "web", "algorithm", "list_size", "summary")
+_RUN = (*_OUTPUT, "speed", "attack", "hide_failures")
+_ROUTED = (*_RUN, "duration", "interval", "settle", "off", "clock")
 # The first of these flags that is given decides which others mean anything.
 _MODES = {
     "serve": ("links", "blank", "json"),
@@ -44,7 +46,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--blank", action="store_true", help="serve radios as from the factory")
     add = parser.add_argument_group("the scenario").add_argument
     add("--range", type=console.number(0.001, 1e9), metavar="METRES", help="of a radio")
-    add("--rsu", type=_place, metavar="X,Y", help="the RSU's place among the vehicles")
+    repeat = partial(add, action="append", default=[])
+    repeat(
+        "--rsu", type=_place, metavar="X,Y", help="an RSU's place among the vehicles; repeatable"
+    )
+    repeat(
+        "--clock",
+        type=console.number(-1e10, 1e10),
+        metavar="S",
+        help="how far an RSU's clock is ahead; once for each of several",
+    )
     add(
         "--pdr",
         type=console.number(0.01, 1),
@@ -54,13 +65,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=console.number(1, MAX_DURATION_S), metavar="S", help="in virtual time")
     add("--interval", type=console.number(0.01, 86400), metavar="S", help="a node's (default: 10)")
     add("--settle", type=_seconds, metavar="S", help="before sending (links: 60, vehicles: 0)")
-    add("--off", type=_off, action="append", default=[], metavar="NODE@S", help="switch it off")
-    add(
+    repeat("--off", type=_off, metavar="NODE@S", help="switch off a node, or rsu1, rsu2, ...")
+    repeat(
         "--attack",
-        action="append",
-        default=[],
-        metavar="NODE:KIND",
-        help="make a relay skip, rewrite, alter or replay",
+        metavar="NODE:KIND[:SHARE]",
+        help="make a relay skip, rewrite, alter, replay or drop all packets, or a share of them",
+    )
+    add(
+        "--hide-failures", action="store_true", help="radios that report no missing acknowledgement"
     )
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
     add("--speed", type=console.number(0.01, 1e6), metavar="X", help="times real time, at most")

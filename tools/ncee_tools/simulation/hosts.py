@@ -1,9 +1,9 @@
-"""The RSU's computer in a simulation. Both kinds are given serial bytes, and nothing else."""
+"""The RSUs' computers in a simulation. Both kinds are given serial bytes, and nothing else."""
 
 import argparse
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import BinaryIO
 
@@ -14,9 +14,9 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.stream import StreamDecoder
 from testbed.sim.medium import Frame
+from testbed.sim.pipelines import Pipelines
 from testbed.sim.tally import Tally
 from testbed.sim.world import Host
-from testbed.virtual_xbee.api_frames import receive_frame
 
 _MAX_AHEAD = 256  # packets; virtual time waits for the daemon rather than overrun its queue
 
@@ -26,24 +26,20 @@ class _VirtualTimeHost:
 
     def __init__(self, epoch_s: float) -> None:
         self._epoch_s = self.now_s = epoch_s
-        self._records: list[Record] = []
 
-    def connect(self, sink: Sink, decoder: StreamDecoder, capture: BinaryIO | None) -> None:
-        self._sink, self._decoder, self._capture = sink, decoder, capture
+    def connect(self, sink: Sink, pipelines: Pipelines) -> None:
+        self._sink, self._pipelines = sink, pipelines
 
-    def hear(self, frame: Frame, time_s: float) -> None:
-        data = receive_frame(frame.sender, frame.payload, frame.rssi_dbm, broadcast=frame.broadcast)
-        if self._capture:
-            self._capture.write(data)
-        self._records += self._decoder.feed(data, self._epoch_s + time_s)
+    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
+        self._pipelines.hear(rsu, frame, self._epoch_s + time_s)
 
     def pass_time(self, time_s: float) -> None:
         self.now_s = self._epoch_s + time_s
-        records, self._records = self._records, []
-        self._sink.publish(records)
+        self._sink.publish(self._pipelines.take()[0])
 
     def finish(self) -> None:
-        self._sink.publish(self._records + self._decoder.flush(self.now_s))
+        self._pipelines.flush(self.now_s)
+        self._sink.publish(self._pipelines.take()[0])
 
 
 class _SerialHost:
@@ -51,7 +47,6 @@ class _SerialHost:
 
     def __init__(self, tally: Tally) -> None:
         self._tally = tally
-        self._ahead = 0
         self._progress = threading.Condition()
 
     @contextmanager
@@ -67,10 +62,8 @@ class _SerialHost:
         ):
             yield
 
-    def hear(self, frame: Frame, time_s: float) -> None:
+    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
         self._catch_up(_MAX_AHEAD)
-        with self._progress:
-            self._ahead += not frame.broadcast
         self._radio.hear(frame.sender, frame.payload, frame.rssi_dbm)
 
     def pass_time(self, time_s: float) -> None:
@@ -82,19 +75,23 @@ class _SerialHost:
     def on_record(self, record: Record) -> None:
         self._tally.check(record)
         with self._progress:
-            self._ahead -= 1
             self._progress.notify()
 
     def _catch_up(self, most: int) -> None:
         with self._progress:
-            while self._ahead > most:
+            while self._tally.waiting > most:
                 self._daemon.check()
                 self._progress.wait(0.2)
 
 
 @contextmanager
 def open_host(
-    network: Network, args: argparse.Namespace, tally: Tally, *, serial: bool
+    network: Network,
+    args: argparse.Namespace,
+    tally: Tally,
+    clocks_s: Sequence[float],
+    *,
+    serial: bool,
 ) -> Iterator[Host]:
     """`args` has the output and algorithm flags. The records are stored in the network's sim.db."""
     outputs = daemon_flags.outputs(args)
@@ -111,6 +108,6 @@ def open_host(
                 network, outputs, simulated=True, clock=lambda: host.now_s, on_record=tally.check
             )
             with sink:
-                decoder = StreamDecoder(network, args.algorithm, args.list_size, sink.guard)
-                host.connect(sink, decoder, capture)
+                options = sink.guard, args.algorithm, args.list_size, capture
+                host.connect(sink, Pipelines(network, clocks_s, *options))
                 yield host

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from rsu_decoder.common.words import count
 from rsu_decoder.network.network import Network
 
 _INTERPRETERS = {"micropython": "MicroPython", "cpython": "CPython"}
+_CUT_OFF = {"beyond_max_hops": "beyond max_hops", "no_two_way_route": "no two-way route"}
+_MAX_NAMED = 20  # the summary's file has them all
 
 
 def _share(part: int, whole: int) -> str:
@@ -15,6 +18,12 @@ def _share(part: int, whole: int) -> str:
 
 def _listing(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts.items())
+
+
+def _nodes(nodes: list[int], network: Network) -> str:
+    more = f" and {len(nodes) - _MAX_NAMED} more" * (len(nodes) > _MAX_NAMED)
+    named = ", ".join(map(network.name, nodes[:_MAX_NAMED]))
+    return f"node{'s' * (len(nodes) > 1)} {named}{more}"
 
 
 def summary_text(summary: dict[str, Any], network: Network) -> str:
@@ -30,6 +39,13 @@ def summary_text(summary: dict[str, Any], network: Network) -> str:
         rows["  with a route"] = delivered("_routable")
     if summary["sent_after_off"]:
         rows["  after switch-off"] = delivered("_after_off")
+    rows["  by RSU"] = ", ".join(
+        f"{n:,} at {rsu}" for rsu, n in summary["delivered_by_rsu"].items()
+    )
+    for cause, title in _CUT_OFF.items():
+        if summary[cause]:
+            sent = count(summary[f"sent_{cause}"], "packet")
+            rows[title] = f"{sent}, from {_nodes(summary[cause], network)}"
     rows["paths recovered"] = (
         f"{_share(summary['recovered'], summary['records'])}, {summary['wrong']:,} wrong"
         + ", among honest packets" * bool(summary["tampered"])
@@ -37,6 +53,12 @@ def summary_text(summary: dict[str, Any], network: Network) -> str:
     rows["statuses"] = _listing(summary["statuses"])
     if summary["duplicates"]:
         rows["duplicates"] = f"{summary['duplicates']:,}"
+    if summary["looped"]:
+        rows["looped"] = _share(summary["looped"], summary["records"])
+    for node, attack in summary["attackers"].items():
+        rows[f"attacker {network.name(node)}"] = (
+            f"{attack['kind']} on {attack['attacked']:,} of {count(attack['relayed'], 'packet')}"
+        )
     if summary["tampered"] or summary["honest_flagged"]:
         rows["tampered, flagged"] = _share(summary["tampered_flagged"], summary["tampered"])
         if unflagged := summary["tampered"] - summary["tampered_flagged"]:

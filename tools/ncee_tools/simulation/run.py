@@ -5,7 +5,7 @@ import contextlib
 import logging
 import os
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from ncee_tools.simulation.report import summary_text
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.waiting import wait_until_interrupted
 from rsu_decoder.network.network import Network
+from testbed.sim.attacks import Attack
 from testbed.sim.tally import Tally
 from testbed.sim.world import World
 from testbed.topology.model import Topology
@@ -30,7 +31,9 @@ class Scenario:
     over_pty: bool
     """A pty runs on the wall's clock, so what depends on time, or must repeat, goes without."""
     speed: float | None = None
-    attackers: Mapping[int, str] = field(default_factory=dict)
+    attackers: Mapping[int, Attack] = field(default_factory=dict)
+    clocks_s: Sequence[float] = ()
+    hide_failures: bool = False
 
 
 def simulate(
@@ -42,7 +45,9 @@ def simulate(
     tally = Tally()
     # A bar and records on one terminal would write over each other.
     shows_records = not args.quiet and sys.stdout.isatty()
-    with open_host(network, args, tally, serial=scenario.over_pty and os.name == "posix") as host:
+    clocks_s = scenario.clocks_s or [0.0] * scenario.topology.rsus
+    serial = scenario.over_pty and os.name == "posix"
+    with open_host(network, args, tally, clocks_s, serial=serial) as host:
         world = World(
             network,
             scenario.topology,
@@ -51,6 +56,8 @@ def simulate(
             seed=args.seed,
             micropython=scenario.micropython,
             attackers=scenario.attackers,
+            clocks_s=clocks_s,
+            hide_failures=scenario.hide_failures,
             speed=scenario.speed,
         )
         with world, console.progress() as progress:

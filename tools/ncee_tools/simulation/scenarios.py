@@ -1,23 +1,27 @@
 """The scenario that the flags of `ncee sim` describe."""
 
 import argparse
-from collections.abc import Container
+import re
+from collections.abc import Container, Mapping
 
 from ncee_tools.simulation.run import Scenario
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.words import fold_name
+from rsu_decoder.inputs.table import to_ratio
 from rsu_decoder.network.network import Network
 from testbed.interpreters.child import find_micropython, need_micropython
-from testbed.sim.attacks import ATTACKS
+from testbed.sim.attacks import ATTACKS, Attack
 from testbed.topology.links import LinkTable, read_links
 from testbed.topology.mobility import Mobility
-from testbed.topology.model import Topology
+from testbed.topology.model import Topology, rsu_name
 from testbed.topology.movement_file import read_movement
 from testbed.topology.paths import read_paths
 
 MAX_PACKETS = 5_000_000  # about an hour
 _MAX_MICROPYTHON_FRAMES = 100_000  # about half a minute
 _TYPICAL_HOPS, _TYPICAL_NEIGHBOURS = 4, 10
+_ATTACK = re.compile(rf"(.+):({'|'.join(ATTACKS)})(?::([^:]*))?", re.IGNORECASE | re.ASCII)
 
 
 def interpreter(choice: str, frames: float = 0) -> str | None:
@@ -34,7 +38,7 @@ def scenario(network: Network, args: argparse.Namespace) -> Scenario:
         settle_s = 60.0 if args.settle is None else args.settle
         topology = read_links(args.links, network.settings.nodes)
         return _routed(network, args, topology, args.duration or settle_s + 300, settle_s)
-    if args.range is None or args.rsu is None:
+    if args.range is None or not args.rsu:
         raise InputError("--mobility needs the radios' --range in metres, and --rsu X,Y")
     tracks, end_s = read_movement(args.mobility)
     if len(tracks) >= network.settings.nodes:
@@ -57,6 +61,7 @@ def _along_paths(network: Network, args: argparse.Namespace) -> Scenario:
         over_pty=not attackers,
         speed=_speed(args),
         attackers=attackers,
+        hide_failures=args.hide_failures,
     )
 
 
@@ -74,7 +79,8 @@ def _routed(
             "raise --duration or lower --settle"
         )
     present = {node for _, node, _ in topology.switches()}
-    off = [(_node(network, word, present), time_s) for word, time_s in args.off]
+    rsus = {rsu_name(index): -index for index in range(topology.rsus)}
+    off = [(_radio(network, word, present, rsus), time_s) for word, time_s in args.off]
     if late := [time_s for _, time_s in off if time_s > duration_s]:
         raise InputError(f"--off at {late[0]:g} s is after the end, at {duration_s:g} s")
     senders = network.settings.nodes - 1
@@ -92,6 +98,8 @@ def _routed(
         over_pty=False,
         speed=_speed(args),
         attackers=_attackers(network, args, present),
+        clocks_s=_clocks(args, rsus),
+        hide_failures=args.hide_failures,
     )
 
 
@@ -99,10 +107,26 @@ def _speed(args: argparse.Namespace) -> float | None:
     return args.speed or (1.0 if args.web else None)
 
 
+def _clocks(args: argparse.Namespace, rsus: Mapping[str, int]) -> list[float]:
+    if len(args.clock) not in (0, len(rsus)) or len(args.clock) == 1:
+        raise InputError("--clock is for several RSUs; give it once for each, in the same order")
+    return list(args.clock)
+
+
+def _radio(network: Network, word: str, present: Container[int], rsus: Mapping[str, int]) -> int:
+    if fold_name(word) in rsus:
+        return rsus[fold_name(word)]
+    if re.fullmatch(r"rsu\d*|0", fold_name(word)) and word not in network.settings.names.values():
+        if len(rsus) == 1 and fold_name(word) in ("rsu", "0"):
+            return wire.RSU
+        raise InputError(f"--off {word}: say which RSU, as one of {', '.join(rsus)}")
+    return _node(network, word, present)
+
+
 def _node(network: Network, word: str, present: Container[int]) -> int:
     node = network.find_node(word)
     if node == wire.RSU:
-        raise InputError("--off and --attack are for nodes other than the RSU")
+        raise InputError(f"{word} is the RSU; give --attack a relay, and --off {rsu_name(0)}")
     if node not in present:
         raise InputError(f"node {word} is not in the file; give --off and --attack one that is")
     return node
@@ -110,12 +134,18 @@ def _node(network: Network, word: str, present: Container[int]) -> int:
 
 def _attackers(
     network: Network, args: argparse.Namespace, present: Container[int]
-) -> dict[int, str]:
-    attackers: dict[int, str] = {}
+) -> dict[int, Attack]:
+    attackers: dict[int, Attack] = {}
     for text in args.attack:
-        word, _, attack = text.rpartition(":")
-        if not word or attack.lower() not in ATTACKS:
-            raise InputError(f"--attack {text}: write NODE:KIND, with one of {', '.join(ATTACKS)}")
-        if attackers.setdefault(_node(network, word, present), attack.lower()) != attack.lower():
-            raise InputError(f"--attack gives node {word} two kinds; keep one")
+        match = _ATTACK.fullmatch(text.strip())
+        if not match:
+            kinds = ", ".join(ATTACKS)
+            raise InputError(f"--attack {text}: write NODE:KIND[:SHARE], with one of {kinds}")
+        word, kind, share = match.groups("1")
+        ratio = to_ratio(share)
+        if not ratio:
+            raise InputError(f"--attack {text}: write a share above 0 and up to 1, as 0.2 or 20%")
+        attack = Attack(kind.lower(), ratio)
+        if attackers.setdefault(_node(network, word, present), attack) != attack:
+            raise InputError(f"--attack gives node {word} two kinds or shares; keep one")
     return attackers
