@@ -14,8 +14,8 @@ class Link:
     count = -1
     fresh_ms = 0  # when `round` last changed
     loss = 64  # share of its beacons missed, of 256; a stranger is presumed middling
-    penalty = 0  # share of recent sends that failed, of 256
 
     def __init__(self, node: int, address: bytes) -> None:
         self.node = node
         self.address = address
+        self.penalty = 0  # share of recent sends that failed, of 256

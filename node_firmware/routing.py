@@ -74,6 +74,9 @@ class Gradient:
         link.penalty = min(link.penalty + (256 - link.penalty >> 3), _DEAD)
         self._choose()
 
+    def doubt(self) -> None:
+        self._choose()
+
     def tick(self) -> int:
         clock = self._clock
         if clock.ticks_diff(self._due_ms, clock.ticks_ms()) <= 0:

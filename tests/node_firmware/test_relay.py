@@ -32,7 +32,6 @@ def with_hops(packet, hops):
         ("malformed", travel(NET, (2, 1), bytes(NET.shared_config.max_payload)) + b"!"),
         ("hop_limit", travel(NET, (6, 5, 4, 3, 2, 1))),
         ("hop_limit", with_hops(travel(NET, (2, 1)), 255)),
-        ("repeated", travel(NET, (1, 2, 1))),
     ],
 )
 def test_what_cannot_be_relayed_is_dropped_and_counted(cause, packet):
@@ -48,12 +47,42 @@ def test_a_repeat_is_relayed_once():
     assert rig.node.counters() == {"sent": 1, "repeated": 1}
 
 
+def test_a_hub_knows_a_repeat_however_many_sources_came_between():
+    net = network(nodes=255, scheme="list", id_bits=8)
+    rig, packets = Rig(net, 1, parent=0), [travel(net, (node, 1)) for node in range(2, 255)]
+    for packet in packets * 2:
+        rig.hear(packet)
+    assert rig.node.counters() == {"sent": 253, "repeated": 253}
+
+
+def test_a_packet_whose_id_ends_like_the_last_one_is_no_repeat():
+    source, rig = Rig(NET, 2, parent=1), Rig(NET, 1, parent=0)
+    for _ in range(2049):
+        source.node.send(b"")
+    for _, packet in source.sent[::256]:
+        rig.hear(packet)
+    assert len(rig.sent) == 9
+
+
+@pytest.mark.parametrize("path", [(1, 2, 1), (3, 1, 2, 1)])
+def test_a_packet_that_comes_back_goes_on_once_and_puts_the_route_in_doubt(path):
+    rig, doubts = Rig(NET, 1, parent=0), []
+    rig.node.router.doubt = lambda: doubts.append(1)
+    if path[0] != 1:
+        rig.hear(travel(NET, path[:2]))
+    rig.hear(travel(NET, path))
+    rig.hear(travel(NET, path))
+    assert rig.sent[-1] == (0, travel(NET, (*path, 0)))
+    assert (doubts, rig.node.counters()["returned"], rig.node.counters()["repeated"]) == ([1], 1, 1)
+
+
 @given(st.sampled_from(list(SCHEMES)), st.sampled_from(wire.SEALS), st.integers(0, 6), st.data())
 def test_any_bytes_are_relayed_or_counted(scheme, seal, hops, data):
     rig = Rig(network(scheme=scheme, seal=seal), 1, parent=0)
     rest = data.draw(st.binary(max_size=92))
     rig.hear(with_hops(rig.node.relay.prefix + rest, hops)[: 3 + len(rest)])
-    assert sum(rig.node.counters().values()) == 1
+    counters = rig.node.counters()
+    assert sum(counters.values()) - counters.get("returned", 0) == 1
 
 
 def test_the_largest_payload_fills_the_last_frame_and_a_larger_one_is_refused():
