@@ -51,6 +51,8 @@ class Errors(NamedTuple):
     basis: Literal["proved", "sampled", "forecast"] = "proved"
     sampled_paths: int | None = None
     warning: str | None = None
+    loops: str | None = None
+    """What is known about packets that went round a loop."""
 
 
 @dataclass(frozen=True)

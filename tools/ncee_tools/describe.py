@@ -10,4 +10,7 @@ def print_summary(network: Network) -> None:
     print(f"  scheme   {scheme.name}: {scheme.describe(network.context)}")
     print(f"  field    {series(config.field_sizes)} bytes after each hop")
     print(f"  payload  up to {count(config.max_payload, 'byte')}")
-    print(f"  errors   {scheme.errors(network.context).words}")
+    errors = scheme.errors(network.context)
+    print(f"  errors   {errors.words}")
+    if errors.loops:
+        print(f"  loops    {errors.loops}")
