@@ -1,0 +1,1 @@
+"""Joins the records of several RSUs, from an MQTT broker."""
