@@ -1,56 +1,109 @@
-"""Puts a node together on the real hardware modules, and runs it for ever."""
+"""Puts a node together on the real hardware modules, and runs it for ever.
+
+Hardware modules are imported inside functions, so that the firmware also loads with no radio.
+"""
 
 from node_firmware import schemes
-from node_firmware.compat import const
+from node_firmware.compat import const, free_boot_code
 from node_firmware.node import Node
-from node_firmware.relay import Relay
-from node_firmware.routing import Gradient
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
 
 _WATCHDOG_MS = const(60000)
+_POLLS = const(16)  # between looks at the timers, each of which keeps a packet waiting longer
+_APP_REST_S = const(60)
 
 
 def run() -> None:
-    # Imported here, so that the firmware also loads where there is no radio.
-    import gc
+    import sys
 
     import machine
     import ncee_config
-    import uos
-    import utime
-    import xbee
 
     watchdog = machine.WDT(timeout=_WATCHDOG_MS, response=machine.HARD_RESET)
-    gc.collect()
-    node = Node(ncee_config, schemes.load(ncee_config.kind), xbee, utime, uos.urandom)
+    node = _assemble(ncee_config)
+    free_boot_code()
     quiet_s = sent = 0
+    app_due_s = 0  # until the application starts; negative while it runs
 
     def feed() -> None:
         # A radio that has gone deaf is mended only by a reset, so let the watchdog starve.
-        nonlocal quiet_s, sent
+        nonlocal quiet_s, sent, app_due_s
         quiet_s = quiet_s + 1 if sent == node.relay.sent else 0
         sent = node.relay.sent
         if not 0 < ncee_config.deaf_reset_s < quiet_s:
             watchdog.feed()
+        if app_due_s > 0:
+            app_due_s -= 1
 
     node.every(1000, feed)
-    if ncee_config.bench:
+    our_timers, our_modules = len(node.timers), list(sys.modules)
+    poll, tick = node.poll, node.tick
+    while True:
+        try:
+            if not app_due_s:
+                app_due_s = -1
+                _start_app(node)
+            print("ncee node", node.id, "running")
+            while app_due_s:  # with no nap, which a packet would have to wait out
+                for _ in range(_POLLS if tick() else 1):
+                    if poll():
+                        quiet_s = 0
+                        break
+        except MemoryError:
+            if not _has_room():
+                if app_due_s > 0:  # stopping the application was not enough
+                    machine.reset()
+                app_due_s = _APP_REST_S
+                _stop_app(node, our_timers, sys.modules, our_modules)
+
+
+def _assemble(config: "Any") -> Node:
+    import gc
+
+    import uos
+    import utime
+    import xbee
+
+    gc.collect()  # so that what lasts fills the gaps that loading left
+    node = Node(config, schemes.load(config.kind), xbee, utime, uos.urandom)
+    if config.bench:
         from node_firmware.probe import Prober
 
-        node.on_other = Prober(ncee_config, node.transmit, utime, uos.urandom).obey
-    else:
-        del Node.__init__, Relay.__init__, Gradient.__init__  # their bytecode is in the heap
+        node.on_other = Prober(config, node.transmit, utime, uos.urandom).obey
+    return node
+
+
+def _start_app(node: Node) -> None:
+    import gc
+
+    gc.collect()
     try:
         import ncee_app
 
         ncee_app.setup(node)
-    except Exception as error:  # others still need this node as a relay
-        print("app error:", repr(error))
-    gc.collect()
-    print("ncee node", node.id, "running")
-    poll, tick, sleep_ms = node.poll, node.tick, utime.sleep_ms
-    while True:
-        if poll():
-            quiet_s = 0
-            tick()
-        elif tick():
-            sleep_ms(1)
+    except (Exception, SystemExit) as error:
+        node.app_failed(error)
+
+
+def _has_room() -> bool:
+    """For a full queue of packets."""
+    try:
+        return bool([bytearray(128) for _ in range(8)])
+    except MemoryError:
+        return False
+
+
+def _stop_app(node: Node, our_timers: int, modules: "dict[str, Any]", ours: "list[str]") -> None:
+    """Let go of all that it holds. Nothing is allocated until then."""
+    while len(node.timers) > our_timers:
+        node.timers.pop()
+    for _ in range(len(modules)):
+        for name in modules:
+            if name not in ours:
+                del modules[name]
+                break
+    if _has_room():
+        node.app_failed("out of heap")

@@ -1,4 +1,4 @@
-"""Names that differ between MicroPython and CPython, where the host imports this package."""
+"""Names that differ between a radio and CPython, where the host imports this package."""
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,3 +23,7 @@ else:
 def const(value: int) -> int:
     """MicroPython's compiler replaces each use with the value, so only CPython calls this."""
     return value
+
+
+def free_boot_code() -> None:
+    """The linker fills this in, to delete the functions that nothing can call from here on."""

@@ -5,13 +5,9 @@ import sys
 import ncee_config
 import xbee
 
-from node_firmware.compat import const
-
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from node_firmware.node import Node
-
-_UART_POLL_MS = const(50)
 
 
 def setup(node: "Node") -> None:
@@ -36,4 +32,4 @@ def setup(node: "Node") -> None:
 
     if ncee_config.reading_ms:
         node.every(ncee_config.reading_ms, send_reading)
-    node.every(_UART_POLL_MS, send_lines)
+    node.every(50, send_lines)

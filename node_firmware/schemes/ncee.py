@@ -1,14 +1,15 @@
-"""NCEE: add the edge's {0,1} signature to m symbols of hops.bit_length() bits each.
+"""NCEE as the paper has it: add the edge's {0,1} signature to the field's m counts.
 
-The field is `width` bit planes, lowest first, of one byte per group of eight symbols. Up to six
-symbols are left over; they share the last bytes in equal lanes. So the field has no spare byte,
-adding is a ripple of XOR and AND plus one addition, and no integer passes 30 bits.
+This is the plain form, for the host and for readers. A radio gets steps written for its network's
+size by rsu_decoder/schemes/ncee_steps.py, and tests hold the two equal.
+
+After h hops a count has h.bit_length() bits. The field holds them as bit planes, lowest first, of
+one byte per group of eight symbols. Up to six symbols are left over, and share the last bytes in
+equal lanes.
 """
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any
-
     from node_firmware.interfaces import Config, Step
 
 
@@ -23,50 +24,62 @@ def layout(symbols: int, hops: int) -> "tuple[int, int, int, int]":
     return groups, width, lane_bytes, 8 * lane_bytes // spare if spare else 0
 
 
-def field_bytes(config: "Config", hops: int) -> int:
-    groups, width, lane_bytes, _ = layout(config.parameters[0], hops)
+def size(symbols: int, hops: int) -> int:
+    groups, width, lane_bytes, _ = layout(symbols, hops)
     return groups * width + lane_bytes
 
 
-def edge(config: "Config", neighbour: int) -> "tuple[Any, ...]":
-    """The groups' bytes, the spare symbols in the lanes of each width, and the groups' format."""
-    size = (config.parameters[0] + 7) >> 3
-    signature = config.signatures[neighbour * size : (neighbour + 1) * size]
-    groups = (config.parameters[0] + 1) >> 3
-    spare = signature[groups] if size > groups else 0
-    if form(config) == "short":
-        return signature[0], relane(spare, 1, 4)
-    if form(config) == "pair":
-        return tuple(signature)
-    lanes = [relane(spare, 1, layout(config.parameters[0], 1 << w)[3]) for w in range(5)]
-    return tuple([signature[:groups]] + lanes + ["%ds" % groups])
+def field_bytes(config: "Config", hops: int) -> int:
+    return size(config.parameters[0], hops)
+
+
+def edge(config: "Config", neighbour: int) -> "list[int]":
+    """The signature."""
+    symbols = config.parameters[0]
+    first = neighbour * ((symbols + 7) >> 3)
+    return [config.signatures[first + (at >> 3)] >> (at & 7) & 1 for at in range(symbols)]
 
 
 def steps(config: "Config") -> "list[Step]":
-    if form(config) == "short":
-        from node_firmware.schemes import ncee_short
-
-        return ncee_short.STEPS[: config.max_hops]
-    if form(config) == "pair":
-        from node_firmware.schemes import ncee_pair
-
-        return ncee_pair.STEPS[: config.max_hops]
-    from node_firmware.schemes import ncee_long
-
-    return ncee_long.prepare(config.parameters[0], config.max_hops)
+    return [_step(config.parameters[0], hops) for hops in range(config.max_hops)]
 
 
-def form(config: "Config") -> str:
-    """Which module has the steps. All give the same bytes, and a node carries only one."""
-    if 9 <= config.parameters[0] <= 10 and config.max_hops <= 4:
-        return "short"
-    return "pair" if 15 <= config.parameters[0] <= 16 and config.max_hops <= 7 else "long"
+def _step(symbols: int, hops: int) -> "Step":
+    def step(packet: bytearray, signature: "list[int]") -> None:
+        start = len(packet) - size(symbols, hops + 1)
+        counts = _read(int.from_bytes(packet[start:], "little"), symbols, hops)
+        field = _write([count + bit for count, bit in zip(counts, signature)], hops + 1)
+        for at in range(start, len(packet)):
+            packet[at] = field & 255
+            field >>= 8
+
+    return step
 
 
-def relane(lanes: int, old_bits: int, new_bits: int) -> int:
-    moved = shift = 0
-    while lanes:
-        moved |= (lanes & ((1 << old_bits) - 1)) << shift
-        lanes >>= old_bits
-        shift += new_bits
-    return moved
+def _places(symbols: int, hops: int) -> "list[range]":
+    """Where each count's bits are, lowest first, in the field read as a little-endian number."""
+    groups, width, _, lane_bits = layout(symbols, hops)
+    stride, lanes_at = 8 * groups, 8 * groups * width
+    in_planes = [range(symbol, lanes_at, stride) for symbol in range(min(symbols, stride))]
+    starts = [lanes_at + lane * lane_bits for lane in range(symbols - stride)]
+    return in_planes + [range(start, start + width) for start in starts]
+
+
+def _read(field: int, symbols: int, hops: int) -> "list[int]":
+    counts = []
+    for places in _places(symbols, hops):
+        count, value = 0, 1
+        for place in places:
+            count += value * (field >> place & 1)
+            value *= 2
+        counts.append(count)
+    return counts
+
+
+def _write(counts: "list[int]", hops: int) -> int:
+    field = 0
+    for count, places in zip(counts, _places(len(counts), hops)):
+        for place in places:
+            field |= (count & 1) << place
+            count >>= 1
+    return field

@@ -58,9 +58,7 @@ class Ledger:
 
     def known(self, packets: Sequence[int]) -> set[int]:
         """Those of which any copy was ever stored."""
-        found = {
-            key for (key,) in self._select("DISTINCT packet FROM sightings", "packet", packets)
-        }
+        found = {key for key, _ in self._select("packet, 0 FROM sightings", "packet", packets)}
         blocks = list({packet // _BLOCK for packet in packets})
         if expired := dict(self._select("block, seen FROM expired_ids", "block", blocks)):
             found.update(p for p in packets if expired.get(p // _BLOCK, 0) >> p % _BLOCK & 1)
@@ -118,7 +116,7 @@ class Ledger:
         self._run("DELETE FROM sightings WHERE id <= ?", (old[-1][0],))
 
     def _select(self, what: str, column: str, keys: Sequence[int]) -> list[tuple[int, int]]:
-        rows = []
+        rows: list[tuple[int, int]] = []
         for start in range(0, len(keys), _KEYS_AT_ONCE):
             some = keys[start : start + _KEYS_AT_ONCE]
             rows += self._run(f"SELECT {what} WHERE {column} IN ({'?,' * len(some)}NULL)", some)

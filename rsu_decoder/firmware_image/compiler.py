@@ -11,13 +11,14 @@ from typing import Any
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.extras import require
+from rsu_decoder.firmware_image.layout import lay_out
 from rsu_decoder.firmware_image.linker import PACKAGE, link
-from rsu_decoder.firmware_image.sources import firmware_source
+from rsu_decoder.firmware_image.sources import APP_FILE, MAIN_FILE, firmware_source
 
 Version = tuple[int, int]
 
-APP_FILE = "lib/ncee_app.py"
 _SMALL_INT_BITS = 31
+_FLASHED_STUBS = ("boot", "compat", "schemes")  # for main.py, and for the doctor's self-test
 _CACHED_FILES = 64  # all but one file is the same on every node
 # The first MicroPython that loads each compiler's bytecode, the first that does not, and options.
 _COMPILERS: dict[str, tuple[Version, Version, dict[str, Any]]] = {
@@ -46,21 +47,21 @@ def _package_for(micropython_version: Version | None) -> str | None:
 
 
 def compile_image(
-    image: Mapping[str, bytes], micropython_version: Version | None
+    image: Mapping[str, bytes], micropython_version: Version | None, *, all_stubs: bool = True
 ) -> dict[str, bytes]:
     """Bytecode where there is a compiler for this version, such as (1, 20); else small sources.
 
-    Only bytecode is linked: a radio has not the heap to compile the firmware in one piece.
+    With `all_stubs`, other code can import each of the firmware's modules by its own name.
     """
     compiler = compiler_for(micropython_version)
-    if compiler:
-        firmware = tuple(item for item in image.items() if item[0].startswith(f"lib/{PACKAGE}/"))
-        image = {**image, **_linked(firmware)}
+    firmware = {name: text for name, text in image.items() if name.startswith(f"lib/{PACKAGE}/")}
+    linked = _linked(tuple(firmware.items()), not compiler, all_stubs) if firmware else {}
+    others = {name: text for name, text in image.items() if name not in firmware}
     files = {}
-    for name, source in image.items():
+    for name, source in (linked | others).items():
         # A user's application stays as written, so that errors name its true lines.
         is_ours = name != APP_FILE or source == firmware_source("default_app")
-        if compiler and name != "main.py":
+        if compiler and name != MAIN_FILE:
             files[name.removesuffix(".py") + ".mpy"] = _bytecode(compiler, name, source, is_ours)
         else:
             files[name] = strip_source(source) if is_ours else source
@@ -73,14 +74,23 @@ def strip_source(source: bytes) -> bytes:
     return ast.unparse(_Stripper().visit(syntax.parse(source))).encode() + b"\n"
 
 
-@lru_cache(1)
-def _linked(files: tuple[tuple[str, bytes], ...]) -> dict[str, bytes]:
-    modules = {
-        name: ".".join(PurePosixPath(name).with_suffix("").parts[1:]).removesuffix(".__init__")
-        for name, _ in files
+@lru_cache(4)
+def _linked(
+    files: tuple[tuple[str, bytes], ...], in_parts: bool, all_stubs: bool
+) -> dict[str, bytes]:
+    paths = {
+        ".".join(PurePosixPath(path).with_suffix("").parts[1:]).removesuffix(".__init__"): path
+        for path, _ in files
     }
-    linked = link({modules[name]: strip_source(source) for name, source in files})
-    return {name: linked[module] for name, module in modules.items()}
+    sources = {module: strip_source(dict(files)[path]) for module, path in paths.items()}
+    program = link(sources)
+    if not all_stubs:
+        kept = [f"{PACKAGE}.{name}" for name in _FLASHED_STUBS]
+        program = program._replace(exports={name: program.exports[name] for name in kept})
+    return {
+        paths.get(module, f"lib/{module.replace('.', '/')}.py"): source
+        for module, source in lay_out(program, in_parts=in_parts).items()
+    }
 
 
 @lru_cache(_CACHED_FILES)

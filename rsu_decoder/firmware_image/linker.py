@@ -1,12 +1,10 @@
-"""Joins the firmware's modules into one with short names, to spare a radio's heap.
+"""Joins the firmware's modules into one program with short names, to spare a radio's heap.
 
 On a radio every module costs a table of globals, and every distinct name an interned string. So:
 
-- all code moves into the package's __init__, and each const() becomes its value;
+- all code shares one table of globals, and each const() becomes its value;
 - globals are named in capitals, and locals and private attributes in lower case, so they cannot
-  collide, and each function and class starts the alphabet again;
-- each module stays as a stub that offers its public names, so that imports work as before. The
-  firmware imports no stub but `boot`, and so pays for no other.
+  collide, and each function and class starts the alphabet again.
 
 This holds for code like ours: imports are `from M import N`, a private attribute is reached only
 through `self`, no class inherits, no closure hides a global that the function around it uses, and
@@ -17,6 +15,7 @@ import ast
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import count, product
 from string import ascii_lowercase, ascii_uppercase
+from typing import NamedTuple
 
 from rsu_decoder.common import syntax
 
@@ -25,11 +24,22 @@ _KEYWORDS = frozenset({"self", "payload", "interval_ms", "callback"})  # an appl
 _PYTHON_WORDS = frozenset({"as", "if", "in", "is", "or"})
 
 
-def link(sources: Mapping[str, bytes]) -> dict[str, bytes]:
-    """From and to sources by dotted name, with no annotations."""
+class Program(NamedTuple):
+    """The joined firmware, before it is laid out in files."""
+
+    body: list[ast.stmt]
+    exports: dict[str, dict[str, str | int]]
+    """Each module's public names: their new names, or their constant values."""
+    namespaces: list[str]
+    """The classes that stand for modules."""
+
+
+def link(sources: Mapping[str, bytes]) -> Program:
+    """From sources by dotted name, with no annotations."""
     linker = _Linker({name: syntax.parse(source) for name, source in sources.items()})
-    stubs = {name: linker.stub(name) for name in sources if name != PACKAGE}
-    return {name: text.encode() for name, text in (stubs | {PACKAGE: linker.whole()}).items()}
+    body = syntax.parse(linker.whole()).body
+    exports = {name: linker.exports(name) for name in sources if name != PACKAGE}
+    return Program(body, exports, list(linker.namespaces))
 
 
 def _short_names(letters: str) -> Iterator[str]:
@@ -64,6 +74,11 @@ def _bound(nodes: Iterable[ast.AST]) -> Iterator[str]:
                 yield from (alias.asname or alias.name for alias in node.names)
 
 
+def bound_names(lines: Iterable[ast.AST]) -> Iterator[str]:
+    """The names that these statements give values in their own scope."""
+    return _bound(_walk_scope(lines))
+
+
 def _constant(node: ast.stmt) -> tuple[str, int] | None:
     match node:
         case ast.Assign([ast.Name(name)], ast.Call(ast.Name("const"), [ast.Constant(int(value))])):
@@ -80,27 +95,23 @@ class _Linker:
         self._modules = modules
         self._capitals = _short_names(ascii_uppercase)
         self._own: dict[str, dict[str, Meaning]] = {}
-        self._namespaces: list[str] = []
+        self.namespaces: dict[str, str] = {}
         for name, tree in modules.items():
             constants = dict(filter(None, map(_constant, tree.body)))
             tree.body = [node for node in tree.body if not _constant(node)]
-            names = dict.fromkeys(_bound(_walk_scope(tree.body)))
+            names = dict.fromkeys(bound_names(tree.body))
             self._own[name] = {**{old: next(self._capitals) for old in names}, **constants}
 
-    def stub(self, module: str) -> str:
-        lines = (
-            f"{name} = {new}" if isinstance(new, int) else f"from {PACKAGE} import {new} as {name}"
-            for name, new in self._own[module].items()
-            if not name.startswith("_")
-        )
-        return "".join(line + "\n" for line in lines)
+    def exports(self, module: str) -> dict[str, str | int]:
+        names = self._own[module].items()
+        return {old: new for old, new in names if old[0] != "_" and isinstance(new, str | int)}
 
     def whole(self) -> str:
         body = [
             ast.unparse(_Renamer(self, self._own[name] | self.imports(tree)).visit(tree))
             for name, tree in self._modules.items()
         ]
-        return "\n".join([*body, *self._namespaces]) + "\n"
+        return "\n".join([*body, *self.namespaces.values()]) + "\n"
 
     def imports(self, tree: ast.AST) -> dict[str, Meaning]:
         found: dict[str, Meaning] = {}
@@ -116,7 +127,7 @@ class _Linker:
         """The name of a class that stands for a module, where that is used as a value."""
         name = next(self._capitals)
         public = (f" {old} = {new}\n" for old, new in names.items() if not old.startswith("_"))
-        self._namespaces.append(f"class {name}:\n{''.join(public)}")
+        self.namespaces[name] = f"class {name}:\n{''.join(public)}"
         return name
 
 
@@ -133,7 +144,7 @@ class _Renamer(ast.NodeTransformer):
         attributes = [n.attr for n in ast.walk(node) if isinstance(n, ast.Attribute)]
         private = (a for a in attributes if a.startswith("_") and not a.endswith("__"))
         self._private = _lettered(private)
-        members = _bound(_walk_scope(node.body))
+        members = bound_names(node.body)
         self._members = {member: self._private.get(member, member) for member in members}
         self._in_class = True
         self.generic_visit(node)

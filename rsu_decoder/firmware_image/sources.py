@@ -1,37 +1,62 @@
 """The source files that make up one node, by their path under /flash."""
 
+import ast
+from functools import lru_cache
 from importlib import resources
 
 from node_firmware import schemes
-from node_firmware.schemes import ncee
+from rsu_decoder.common import syntax
+from rsu_decoder.firmware_image.linker import PACKAGE
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.schemes import SCHEMES, scheme_of_kind
 
-_CORE = ("__init__", "compat", "wire", "beacon", "link", "routing", "relay", "node", "boot")
+MAIN_FILE = "main.py"
+CONFIG_FILE = "lib/ncee_config.py"
+APP_FILE = "lib/ncee_app.py"
 
 
 def firmware_source(module: str) -> bytes:
-    return resources.files("node_firmware").joinpath(f"{module}.py").read_bytes()
+    return resources.files(PACKAGE).joinpath(f"{module}.py").read_bytes()
 
 
 def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]:
-    """Only main.py must stay a source file; the others may be compiled."""
+    """Each module comes after those that it imports."""
     kinds = [scheme.kind for scheme in SCHEMES.values()] if config.bench else [config.kind]
-    carried = [schemes.load(kind).__name__.rpartition(".")[2] for kind in kinds]
-    modules = [*_CORE, "schemes/__init__", *(f"schemes/{scheme}" for scheme in carried)]
-    if "ncee" in carried and hasattr(ncee, "form"):
-        modules.append(f"schemes/ncee_{ncee.form(config)}")
-    if config.report_ms:
-        modules.append("report")
-    if config.beacon_seal or config.bench:
-        modules.append("seal")
-    if config.bench:
-        modules += ["bench", "probe"]
-    image = {f"lib/node_firmware/{module}.py": firmware_source(module) for module in modules}
-    for kind, module in zip(kinds, carried, strict=True):
-        if tuned := scheme_of_kind(kind).firmware_source(config):
-            image[f"lib/node_firmware/schemes/{module}.py"] = tuned
-    image["lib/ncee_config.py"] = config.source().encode()
-    image["lib/ncee_app.py"] = firmware_source("default_app") if app is None else app
-    image["main.py"] = firmware_source("main")
+    carried = {"schemes/" + schemes.load(kind).__name__.rpartition(".")[2]: kind for kind in kinds}
+    tuned = {name: scheme_of_kind(kind).firmware_source(config) for name, kind in carried.items()}
+    # What the firmware imports inside a function, only some nodes need.
+    optional = {
+        "seal": config.beacon_seal or config.bench,
+        "report": config.report_ms,
+        "probe": config.bench,
+    }
+    wanted = [*carried, *(name for name, is_needed in optional.items() if is_needed)]
+    modules: dict[str, bytes] = {}
+
+    def add(module: str) -> None:
+        if module not in modules:
+            source = tuned.get(module) or firmware_source(module)
+            for imported in _imports(source):
+                add(imported)
+            modules[module] = source
+
+    for module in ("__init__", "compat", *wanted, "boot"):
+        add(module)
+    image = {f"lib/{PACKAGE}/{module}.py": source for module, source in modules.items()}
+    image[CONFIG_FILE] = config.source().encode()
+    image[APP_FILE] = firmware_source("default_app") if app is None else app
+    image[MAIN_FILE] = firmware_source("main")
     return image
+
+
+@lru_cache(64)
+def _imports(source: bytes) -> tuple[str, ...]:
+    """The firmware's modules that this one imports at its top."""
+    root, found = resources.files(PACKAGE), []
+    for node in syntax.parse(source).body:
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(PACKAGE):
+            base = str(node.module).split(".")[1:]
+            for path in ("/".join([*base, alias.name]) for alias in node.names):
+                choices = (path, f"{path}/__init__", "/".join(base), "/".join([*base, "__init__"]))
+                found.append(next(one for one in choices if root.joinpath(f"{one}.py").is_file()))
+    return tuple(found)

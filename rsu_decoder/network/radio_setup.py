@@ -1,13 +1,17 @@
 """The AT settings that a radio needs for its role in a network."""
 
+from digi.xbee.util.srp import generate_verifier
+
 from node_firmware import wire
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import BAUD_RATES
 
 AtValue = int | bytes | str
 
-WRITE_ONLY = frozenset({"KY"})
-"""A radio never reveals these, and neither do we."""
+_VERIFIER = ("*V", "*W", "*X", "*Y")
+
+WRITE_ONLY = frozenset({"KY", *_VERIFIER})
+"""We never read or show these."""
 
 FAMILIES = {1: "zigbee", 2: "802.15.4", 3: "digimesh"}
 """An XBee 3's firmware, by the first hexadecimal digit of VR."""
@@ -27,6 +31,10 @@ MEANINGS = {
     "AO": "receive frames",
     "PS": "start MicroPython",
     "BD": "baud rate",
+    "*S": "salt of the remote password",
+    **dict.fromkeys(_VERIFIER, "verifier of the remote password"),
+    "SA": "remote AT commands need the password",
+    "DM": "no firmware updates over the air",
 }
 
 
@@ -49,3 +57,20 @@ def wanted_settings(network: Network, node: int) -> dict[str, AtValue]:
         wanted |= {"AP": 4, "PS": 1}
     wanted["BD"] = BAUD_RATES.index(radio.baud)
     return wanted
+
+
+def remote_locks(network: Network, node: int) -> dict[str, AtValue]:
+    """What keeps other radios from changing this one, in the order to set it. Not all have these.
+
+    The password is this node's alone and is shown to nobody, so a captured radio opens no other.
+    """
+    password = network.secrets.derive("remote password", node).hex()
+    salt = b"\1" + network.secrets.derive("remote salt", node)[:3]  # zero would mean no password
+    verifier = generate_verifier("apiservice", password, salt).rjust(128, b"\0")  # Digi's user
+    quarters = {name: verifier[32 * n : 32 * n + 32] for n, name in enumerate(_VERIFIER)}
+    return {"*S": int.from_bytes(salt, "big"), **quarters, "SA": 0b10, "DM": 0b100}
+
+
+def flashed_settings(network: Network, node: int) -> dict[str, AtValue]:
+    """All that `ncee flash` sets on an XBee 3."""
+    return remote_locks(network, node) | wanted_settings(network, node)

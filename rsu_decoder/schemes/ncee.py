@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from node_firmware.interfaces import Config
 from node_firmware.schemes import ncee
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook_design import choose
@@ -12,6 +13,7 @@ from rsu_decoder.common.words import count, one_in
 from rsu_decoder.inputs.schema import setting, whole
 from rsu_decoder.recovery.algorithms import make_recoverer
 from rsu_decoder.recovery.result import Recovery
+from rsu_decoder.schemes.ncee_steps import module_source
 from rsu_decoder.schemes.scheme import Context, Errors, Fits, Packet, PathFinder, Scheme
 
 # A byte's bits, each moved to a byte of its own: planes then add up without carrying.
@@ -42,6 +44,10 @@ class Ncee(Scheme):
 
     symbols: int = setting(whole(1, choose.MAX_SYMBOLS), 0, metavar="M", help="default: the fewest")
     """0 until `design` has chosen."""
+
+    @classmethod
+    def firmware_source(cls, config: Config) -> bytes:
+        return module_source(config.parameters[0], config.max_hops).encode()
 
     def first_try(self, nodes: int, hops: int) -> Scheme:
         sizes = [self.symbols] if self.symbols else choose.promising_sizes(nodes, hops)

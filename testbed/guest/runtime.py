@@ -13,6 +13,11 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+try:
+    import micropython as _micropython
+except ImportError:
+    _micropython = None
+
 _TICKS = (1 << 30) - 1
 _MAX_BODY_BYTES = 65535  # a length has two bytes
 _read, _write = sys.stdin.buffer.read, sys.stdout.buffer.write
@@ -20,6 +25,8 @@ _flush = getattr(sys.stdout.buffer, "flush", None) if sys.implementation.name ==
 _real_us = getattr(time, "ticks_us", None) or (lambda: time.perf_counter_ns() // 1000)
 _metered = sys.argv[2] == "metered"
 _ms = _us = _resumed_us = 0
+_IDLE_POLLS = 32
+_polls_to_skip = 0  # a request for each empty poll would keep the host busy
 
 
 def _spent_us() -> int:
@@ -27,7 +34,8 @@ def _spent_us() -> int:
 
 
 def _call(op: str, body: bytes = b"") -> bytes:
-    global _ms, _us, _resumed_us
+    global _ms, _us, _resumed_us, _polls_to_skip
+    _polls_to_skip = 0
     try:
         _write(struct.pack("<BIH", ord(op), _spent_us(), len(body)) + body)
         if _flush:
@@ -61,8 +69,13 @@ class XBee:
         _call("T", bytes((tx_options,)) + dest + data)
 
     def receive(self) -> "dict[str, Any] | None":
+        global _polls_to_skip
+        if _polls_to_skip:
+            _polls_to_skip -= 1
+            return None
         reply = _call("R")
         if not reply:
+            _polls_to_skip = _IDLE_POLLS
             return None
         is_short = reply.startswith(b"\0\0\0\0\0\0", 1)
         return {
@@ -83,6 +96,8 @@ class XBee:
 
 class Time:
     def ticks_ms(self) -> int:
+        global _polls_to_skip
+        _polls_to_skip = 0  # a round of polls is over
         return (_ms + _spent_us() // 1000) & _TICKS
 
     def ticks_us(self) -> int:
@@ -118,6 +133,30 @@ class Machine:
 
         def feed(self) -> None:
             _call("F")
+
+
+class MicroPython:
+    def const(self, value: int) -> int:
+        return value
+
+    def kbd_intr(self, key: int) -> None:
+        _call("K", str(key).encode())
+
+    def __getattr__(self, name: str) -> "Any":
+        return getattr(_micropython, name)
+
+
+class Absent:
+    """A built-in or a module that a radio may lack."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __call__(self, *args: "Any", **keywords: "Any") -> None:
+        raise NameError("name '%s' isn't defined on every XBee 3" % self._name)
+
+    def __getattr__(self, name: str) -> "Any":
+        raise ImportError("no module named '%s' on every XBee 3" % self._name)
 
 
 class Os:
@@ -160,6 +199,12 @@ def _print(*values: "Any", sep: str = " ", end: str = "\n") -> None:
 def _serve() -> None:
     modules = {"xbee": XBee(), "utime": Time(), "machine": Machine(), "uos": Os()}  # type: Any
     modules.update(time=modules["utime"], os=modules["uos"], sys=Sys(), usys=Sys())
+    modules["micropython"] = MicroPython()
+    if _micropython:  # CPython's own library needs them all
+        for name in sys.argv[3].split():
+            setattr(builtins, name, Absent(name))
+        for name in sys.argv[4].split():
+            modules[name] = Absent(name)
     sys.modules.update(modules)
     builtins.print = _print  # type: ignore[assignment]
     sys.path.pop(0)

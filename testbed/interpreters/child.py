@@ -13,11 +13,13 @@ from typing import Any, NamedTuple, Protocol
 
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError, NceeError
+from rsu_decoder.firmware_image.vocabulary import DOUBTFUL_BUILTINS, DOUBTFUL_MODULES
 
 # A radio's 32 KB, doubled because this interpreter's words are, plus what the guest runtime takes.
 HEAP_BYTES = (2 * 32 + 16) * 1024
 BYTECODE_VERSION = (1, 20)  # the radios' MicroPython whose bytecode current ones load
 TICKS_MASK = 2**30 - 1
+_ABSENT = [" ".join(sorted(names)) for names in (DOUBTFUL_BUILTINS, DOUBTFUL_MODULES)]
 _REQUEST = struct.Struct("<BIH")
 _REPLY = struct.Struct("<HIIH")
 
@@ -67,6 +69,9 @@ class Board(Protocol):
 
     def uart_write(self, data: bytes) -> None: ...
 
+    def set_interrupt_key(self, key: int) -> None:
+        """The byte on the UART that interrupts the program; -1 for none."""
+
     def start_watchdog(self, timeout_ms: int, hard: bool) -> None: ...
 
     def feed_watchdog(self) -> None: ...
@@ -108,9 +113,10 @@ class Interpreter:
         else:
             program = [sys.executable, "-E", "-S", "-B"]
         script = resources.files("testbed.guest") / "runtime.py"
+        clock = "metered" if metered else "still"
         self._board = board
         self._process = subprocess.Popen(
-            [*program, str(script), str(flash.resolve()), "metered" if metered else "still"],
+            [*program, str(script), str(flash.resolve()), clock, *_ABSENT],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -190,6 +196,8 @@ class Interpreter:
                 board.sleep(int(body))
             case "O":
                 board.uart_write(body)
+            case "K":
+                board.set_interrupt_key(int(body))
             case "W":
                 board.start_watchdog(*syntax.literal(body.decode()))
             case "F":

@@ -179,6 +179,9 @@ class Station:
     def uart_write(self, data: bytes) -> None:
         """Nothing is wired to the UART."""
 
+    def set_interrupt_key(self, key: int) -> None:
+        """Nothing is wired to the UART."""
+
     def start_watchdog(self, timeout_ms: int, hard: bool) -> None:
         raise ValueError("the watchdog is not simulated in virtual time")
 

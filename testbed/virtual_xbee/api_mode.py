@@ -10,6 +10,7 @@ from testbed.virtual_xbee.uart import Uart
 
 _AT_NOW, _AT_QUEUED, _AT_REPLY = 0x08, 0x09, 0x88
 _OK, _NO_ACK, _BAD_COMMAND, _BAD_VALUE, _TOO_LONG = 0, 1, 2, 3, 0x74
+_REMOTE_AT, _REMOTE_REPLY, _NO_ANSWER, _NO_SESSION = 0x17, 0x97, 4, 0x0B
 _AT_DELAY_S = 0.005  # a radio is never instant, and digi-xbee can miss a reply that is
 
 
@@ -23,6 +24,8 @@ class Addressed(Protocol):
 
     def transmit(self, destination: bytes, payload: bytes) -> bool: ...
 
+    def ask_remote(self, destination: bytes, name: str, value: bytes) -> bytes | None: ...
+
 
 def serve_frame(radio: Addressed, body: bytes) -> None:
     if request := parse_transmit(body):
@@ -34,12 +37,19 @@ def serve_frame(radio: Addressed, body: bytes) -> None:
     elif body[0] in (_AT_NOW, _AT_QUEUED) and len(body) >= 4:
         name = body[2:4].decode("latin-1").upper()
         time.sleep(_AT_DELAY_S)
-        _answer(radio, bytes((_AT_REPLY,)) + body[1:4] + _at_result(radio, name, body[4:]))
+        _answer(radio, bytes((_AT_REPLY,)) + body[1:4] + at_result(radio, name, body[4:]))
         if body[0] == _AT_NOW or name == "AC":
             radio.apply()
+    elif body[0] == _REMOTE_AT and len(body) >= 15:
+        try:
+            result = radio.ask_remote(body[2:10], body[13:15].decode("latin-1").upper(), body[15:])
+        except OSError:
+            result = bytes((_NO_ANSWER,))
+        head = bytes((_REMOTE_REPLY,)) + body[1:12] + body[13:15]
+        _answer(radio, head + (result or bytes((_NO_SESSION,))))
 
 
-def _at_result(radio: Addressed, name: str, value: bytes) -> bytes:
+def at_result(radio: Addressed, name: str, value: bytes) -> bytes:
     """The status, then any value."""
     try:
         answer = None if name in ("AC", "CN") else radio.command(name, value or None)

@@ -15,6 +15,7 @@ from testbed.virtual_xbee.ether import sleep_until
 from testbed.virtual_xbee.parameters import BadValueError, Parameters, UnknownCommandError
 
 _STDIN_BYTES = 4096  # typing that a script never reads is dropped past this
+_CTRL_C = b"\x03"
 _POLL_NAP_US = 1000
 _MAX_SLEEP_US = 10**12  # eleven days; a thread cannot wait for every integer
 _ENOTCONN, _EINVAL = 7107, 7022  # an XBee's errno values are 7000 above the usual
@@ -41,8 +42,9 @@ class PowerOff(BaseException):
 class RealTimeBoard:
     """Lasts from one hard reset to the next.
 
-    A program that finds no packet and naps for a millisecond is left asleep for up to `idle_nap_s`,
-    until something arrives. It then wakes when the nap under way would have ended.
+    A program that finds no packet and asks again is kept waiting for up to `idle_nap_s`, until
+    something arrives. So is one that naps for a millisecond between; it then wakes when the nap
+    under way would have ended.
     """
 
     def __init__(self, chip: Chip, idle_nap_s: float) -> None:
@@ -56,7 +58,8 @@ class RealTimeBoard:
         self._changed = threading.Condition()
         self._packets: deque[Received] = deque()
         self._stdin = bytearray()
-        self._is_idle = self._is_running = self._is_off = False
+        self._interrupt_key = _CTRL_C
+        self._is_idle = self._is_running = self._is_starting = self._is_off = False
 
     def deliver(self, packet: Received) -> None:
         with self._changed:
@@ -66,10 +69,10 @@ class RealTimeBoard:
 
     def type_in(self, data: bytes) -> None:
         with self._changed:
-            if self._is_running and b"\x03" in data:
+            if self._is_running and self._interrupt_key and self._interrupt_key in data:
                 self._stdin.clear()
                 self.interrupt()
-                data = data.partition(b"\x03")[2]
+                data = data.partition(self._interrupt_key)[2]
             self._stdin += data[: _STDIN_BYTES - len(self._stdin)]
             self._stir()
 
@@ -82,7 +85,9 @@ class RealTimeBoard:
     def set_running(self, is_running: bool) -> None:
         """While a program runs, Ctrl-C interrupts it; otherwise it is a key like any other."""
         with self._changed:
-            self._is_running, self.interrupted_at = is_running, None
+            self._is_running = self._is_starting = is_running
+            self.interrupted_at = None
+            self._interrupt_key = _CTRL_C
             typed_ahead = bytes(self._stdin)
             self._stdin.clear()
             self.type_in(typed_ahead)
@@ -105,12 +110,13 @@ class RealTimeBoard:
 
     def receive(self) -> Received | None:
         with self._changed:
-            self._check()
+            self._wait(lambda: not self._is_idle, self._idle_nap_s)
             self._is_idle = not self._packets
             return self._packets.popleft() if self._packets else None
 
     def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None:
         self._check()
+        self._is_idle = False
         if len(payload) > self._chip.parameters.max_payload:
             raise ValueError("payload too long")
         if not self._chip.transmit(dest, payload):
@@ -157,6 +163,12 @@ class RealTimeBoard:
         self._check()
         self._chip.print(data)
 
+    def set_interrupt_key(self, key: int) -> None:
+        with self._changed:
+            self._interrupt_key = bytes((key,)) if 0 <= key < 256 else b""
+            if self._is_starting:  # the host takes long to start an interpreter; a radio does not
+                self.interrupted_at = None
+
     def start_watchdog(self, timeout_ms: int, hard: bool) -> None:
         self._watchdog_s, self.watchdog_is_hard = timeout_ms / 1000, hard
         self.feed_watchdog()
@@ -175,6 +187,7 @@ class RealTimeBoard:
         self._check()
 
     def _check(self) -> None:
+        self._is_starting = False
         if self._is_off:
             raise PowerOff
         if self.interrupted_at is not None:

@@ -43,7 +43,7 @@ def serve_commands(radio: Commanded) -> None:
     uart = radio.uart
     uart.write(b"OK\r")
     while (line := _read_line(uart, radio.parameters["CT"] / 10)) is not None:
-        if line[:4].upper() == "ATFS" and radio.model.is_xbee3:
+        if line[:4].upper() == "ATFS" and radio.model.has_python:
             uart.write(radio.files.run(line[4:]).encode() + b"\r")
             continue
         for command in line[2:].split(",") if line[:2].upper() == "AT" else ["??"]:

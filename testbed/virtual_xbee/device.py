@@ -16,8 +16,9 @@ from rsu_decoder.network.radio_setup import AtValue
 from rsu_decoder.serial_api.framer import Framer
 from testbed.air import virtual_address
 from testbed.interpreters.child import Received, write_files
+from testbed.virtual_xbee.adapter import LOW_LATENCY, Adapter
 from testbed.virtual_xbee.api_frames import frame, receive_frame
-from testbed.virtual_xbee.api_mode import serve_frame
+from testbed.virtual_xbee.api_mode import at_result, serve_frame
 from testbed.virtual_xbee.board import RealTimeBoard
 from testbed.virtual_xbee.bootloader import serve_bootloader
 from testbed.virtual_xbee.command_mode import read_data, serve_commands
@@ -52,6 +53,7 @@ class VirtualRadio:
         address: bytes | None = None,
         saved: Mapping[str, AtValue] | None = None,
         files: Mapping[str, bytes] | None = None,
+        adapter: Adapter | None = LOW_LATENCY,
         idle_nap_s: float = 0.04,
     ) -> None:
         self.number = number
@@ -61,7 +63,7 @@ class VirtualRadio:
         """Code stored outside the file system, which starts in place of main.py."""
         self.host_has_spoken = threading.Event()
         self.parameters = Parameters(model, self.address, saved or {})
-        self.uart = Uart(self._tick, self.parameters.baud)
+        self.uart = Uart(self._tick, self.parameters.baud, adapter, number)
         self.port = self.uart.port
         self._folder = tempfile.TemporaryDirectory(prefix="ncee-radio-")
         self.storage = Storage(Path(self._folder.name))
@@ -130,8 +132,24 @@ class VirtualRadio:
             self._output(data)
 
     def apply(self) -> None:
+        mode = self.parameters["AP"]
         self.parameters.apply()
-        self.uart.baud = self.parameters.baud
+        self._show_mode(mode)
+
+    def serve_remote(self, name: str, value: bytes) -> bytes | None:
+        """The status and value for another radio's AT command; None if this one is locked."""
+        if self.parameters.refuses_remote:
+            return None
+        result = at_result(self, name, value)
+        self.apply()
+        return result
+
+    def ask_remote(self, destination: bytes, name: str, value: bytes) -> bytes | None:
+        """As `serve_remote` there. Raises OSError when no radio with our link key answers."""
+        peer = self._ether.peer(self, destination)
+        if not isinstance(peer, VirtualRadio):
+            raise OSError("no answer")
+        return peer.serve_remote(name, value)
 
     def command(self, name: str, value: AtValue | None) -> AtValue | None:
         """One AT command, whether from command mode, a frame or MicroPython."""
@@ -144,7 +162,7 @@ class VirtualRadio:
         }
         if name in actions:
             actions[name]()
-        elif name == "PY" and self.model.is_xbee3:
+        elif name == "PY" and self.model.has_python:
             return self._python_command(value.decode("latin-1") if type(value) is bytes else value)
         elif value is None:
             return self.parameters.get(name)
@@ -190,16 +208,23 @@ class VirtualRadio:
                 self._stop_python()
 
     def _boot(self) -> None:
+        mode = self.parameters["AP"]
         self.parameters.reload()
-        self.apply()
+        self.parameters.apply()
         self.storage.directory = "/flash"
-        self._held = None
+        self._held, self.uart.has_gaps = None, False
+        self._show_mode(mode)
         if (mode := self.parameters["AP"]) in (_API, _ESCAPED_API):
             status = bytes((_MODEM_STATUS, self._reset_cause))
             self.uart.write(frame(status, escaped=mode == _ESCAPED_API))
-        if self.model.is_xbee3:
+        if self.model.has_python:
             self._start_python()
         self._is_up.set()
+
+    def _show_mode(self, earlier: int) -> None:
+        self.uart.baud = self.parameters.baud
+        if self.parameters["AP"] == _REPL != earlier:
+            self._output(b"\r\n>>> ")  # whether or not a program is about to start
 
     def _serve(self) -> None:
         framer = Framer()
@@ -221,7 +246,9 @@ class VirtualRadio:
     def _serve_command_mode(self) -> None:
         with self._output_lock:
             self._held = b""
+        self.uart.has_gaps = True
         serve_commands(self)
+        self.uart.has_gaps = False
         self.apply()
         with self._output_lock:
             self.uart.write(self._held)

@@ -54,6 +54,14 @@ class Ether:
         sleep_until(start + outcome.duration_us / 1e6)
         return outcome.acknowledged
 
+    def peer(self, sender: Station, destination: bytes) -> Station | None:
+        """The radio at this address, if it is in range and understands `sender`."""
+        for station in self.stations:
+            is_heard = _answers_to(station, destination) and self._chance(sender, station)
+            if is_heard and not (sender.parameters["EE"] and _key(sender) != _key(station)):
+                return station
+        return None
+
     def _broadcast(self, sender: Station, payload: bytes, start: float) -> None:
         with self._lock:
             duration_us = air.broadcast_us(len(payload), self._random)

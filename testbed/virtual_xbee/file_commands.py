@@ -11,6 +11,8 @@ from testbed.virtual_xbee.uart import Uart
 
 class FileCommands:
     def __init__(self, storage: Storage, uart: Uart) -> None:
+        self.hides_errors = False
+        """Digi promises only the shape of an error, so this gives each in other words."""
         self._storage = storage
         self._uart = uart
         self._commands: dict[str, Callable[[str], str]] = {
@@ -36,6 +38,8 @@ class FileCommands:
                 raise OSError(errno.EINVAL, "Unknown command")
             return self._commands[name.upper()](argument.strip())
         except OSError as error:
+            if self.hides_errors:
+                return "E2BAD it did not work"
             return f"{errno.errorcode[error.errno or errno.EIO]} {error.strerror}"
 
     def _change_directory(self, path: str) -> str:

@@ -7,6 +7,9 @@ from typing import NamedTuple
 from rsu_decoder.network.radio_setup import FAMILIES, WRITE_ONLY, AtValue
 from rsu_decoder.network.settings import BAUD_RATES, RadioSettings
 
+_S1, _XBEE3, _RR = (0x17, 0x18), (0x41, 0x42, 0x43), (0x52, 0x57)  # the high byte of HV
+_VERIFIER = ("*V", "*W", "*X", "*Y")
+
 
 class UnknownCommandError(Exception):
     """This radio has no such command."""
@@ -31,11 +34,19 @@ class Model:
 
     @property
     def family(self) -> str:
+        if self.hardware >> 8 in _S1:
+            return "802.15.4"
         return FAMILIES.get(self.firmware >> 12, "zigbee")
 
     @property
-    def is_xbee3(self) -> bool:
-        return 0x41 <= self.hardware >> 8 <= 0x43
+    def has_python(self) -> bool:
+        """And files."""
+        return self.hardware >> 8 in _XBEE3 and self.firmware & 0xFFF >= 3
+
+    @property
+    def has_secure_access(self) -> bool:
+        kind = self.hardware >> 8
+        return kind in _RR or (kind in _XBEE3 and self.firmware & 0xFFF >= 0xA)
 
 
 class _Parameter(NamedTuple):
@@ -65,6 +76,12 @@ _COMMON = {
     "TP": _Parameter(23, 2),
     "%V": _Parameter(3300, 2),
 }
+_SECURE_ACCESS = {
+    "SA": _Parameter(0, 2, range(0x20)),
+    "DM": _Parameter(0, 1, range(0x20)),
+    "*S": _Parameter(0, 4, range(2**32)),
+    **dict.fromkeys(_VERIFIER, _Parameter(bytes(32), 32)),
+}
 _BY_FAMILY = {
     "802.15.4": {
         "MY": _Parameter(0, 2, range(0x10000)),
@@ -93,7 +110,9 @@ class Parameters:
             "NP": _Parameter(0, 2),
             "DB": _Parameter(0, 1),
         }
-        if model.is_xbee3:
+        if model.has_secure_access:
+            self._table |= _SECURE_ACCESS
+        if model.has_python:
             self._table["PS"] = _Parameter(0, 1, range(2))
         self.last_rssi_dbm = 0
         self.restore_defaults()
@@ -116,6 +135,12 @@ class Parameters:
     def max_payload(self) -> int:
         family = "digimesh" if self._family == "zigbee" else self._family
         return RadioSettings(firmware=family, encrypt=bool(self["EE"])).frame_bytes
+
+    @property
+    def refuses_remote(self) -> bool:
+        """SA's bit counts only once there is a password."""
+        has_verifier = any(self.applied.get(name, bytes(32)) != bytes(32) for name in _VERIFIER)
+        return bool(self["SA"] & 2 and self["*S"] and has_verifier)
 
     def size(self, name: str) -> int:
         return self._lookup(name).size

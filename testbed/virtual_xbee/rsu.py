@@ -37,6 +37,7 @@ def rsu_on_pty(network: Network) -> Iterator[RsuOnPty]:
         model=Model.for_family(network.settings.radio.firmware),
         address=network.addresses.get(wire.RSU),
         saved=wanted_settings(network, wire.RSU),
+        adapter=None,
     ) as radio:
         radio.uart.discard_output()  # its notice of starting, which is no news to a new host
         yield RsuOnPty(radio)

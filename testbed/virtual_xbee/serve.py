@@ -9,9 +9,10 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.network.radio_setup import flashed_settings
 from testbed.air import virtual_address
 from testbed.interpreters.child import BYTECODE_VERSION
+from testbed.virtual_xbee.adapter import LOW_LATENCY, Adapter
 from testbed.virtual_xbee.device import VirtualRadio
 from testbed.virtual_xbee.ether import Ether, Links
 from testbed.virtual_xbee.parameters import Model
@@ -32,6 +33,7 @@ def serve_radios(
     seed: int = 0,
     micropython: str | None,
     bench: bool = False,
+    adapter: Adapter | None = LOW_LATENCY,
 ) -> Iterator[dict[int, str]]:
     """The port of each node's radio: as from the factory, or as `ncee flash` leaves it."""
     count = network.settings.nodes
@@ -39,6 +41,7 @@ def serve_radios(
     if not blank:
         _check_load(network, links)
         network = replace(network, addresses=_addresses(network))
+    version = BYTECODE_VERSION if micropython else None
     ether = Ether(links, seed)
     with ExitStack() as stack:
         radios: list[VirtualRadio] = []
@@ -47,15 +50,16 @@ def serve_radios(
                 files = None
                 if not blank and node != wire.RSU:
                     image = node_image(network.node_config(node, bench=bench))
-                    files = compile_image(image, BYTECODE_VERSION if micropython else None)
+                    files = compile_image(image, version, all_stubs=False)
                 radio = VirtualRadio(
                     ether,
                     node,
                     micropython=micropython,
                     model=Model.for_family(network.settings.radio.firmware),
                     address=None if blank else network.addresses[node],
-                    saved=None if blank else wanted_settings(network, node),
+                    saved=None if blank else flashed_settings(network, node),
                     files=files,
+                    adapter=adapter,
                     idle_nap_s=max(_MIN_IDLE_NAP_S, count / _IDLE_WAKES_PER_S),
                 )
                 radios.append(stack.enter_context(radio))

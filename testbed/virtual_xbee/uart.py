@@ -7,9 +7,11 @@ import select
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 
 from rsu_decoder.common.errors import InputError
+from testbed.virtual_xbee.adapter import Adapter, Pacer, byte_s
 
 if sys.platform == "win32":
     raise InputError("virtual radios need pseudo-terminals: use Linux, macOS or WSL")
@@ -18,14 +20,21 @@ import termios
 import tty
 
 _BACKLOG_BYTES = 4096  # beyond what the pty holds; past this a radio drops what it would send
+_STEP_S = 0.02  # the most of the host's bytes that the radio is handed at once
 _TICK_S = 0.2  # how late a reset or a stop asked for by another thread can be
 
 
 class Uart:
-    """One thread reads; any may write. `on_tick` runs in the reader, and may raise to stop it."""
+    """One thread reads; any may write. `on_tick` runs in the reader, and may raise to stop it.
 
-    def __init__(self, on_tick: Callable[[], None], baud: int) -> None:
+    With no `adapter`, bytes take no time.
+    """
+
+    def __init__(
+        self, on_tick: Callable[[], None], baud: int, adapter: Adapter | None = None, seed: int = 0
+    ) -> None:
         self.baud = baud
+        self.has_gaps = False
         self.last_byte_at = -math.inf
         self._on_tick = on_tick
         # Our own handle on the far side keeps the pty, and its settings, between clients.
@@ -38,7 +47,11 @@ class Uart:
         os.set_blocking(self._master, False)
         self._input = self._backlog = b""
         self._closed = False
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        self._pacer = Pacer(adapter, seed) if adapter else None
+        self._on_its_way: deque[tuple[float, bytes]] = deque()
+        self._courier: threading.Thread | None = None
+        self._arriving, self._arrived_at = b"", -math.inf
 
     def read(self, timeout_s: float = math.inf, limit: int = 4096) -> bytes:
         """Whatever comes first; nothing once the time is up."""
@@ -46,11 +59,14 @@ class Uart:
         while not self._input:
             self._on_tick()
             left_s = deadline - time.monotonic()
-            self._wait(select.POLLIN | (select.POLLOUT if self._backlog else 0), left_s)
-            self.write(b"")
-            with contextlib.suppress(BlockingIOError):
-                self._input = self._across_the_wire(os.read(self._master, 4096))
-                self.last_byte_at = time.monotonic()
+            if not self._arriving:
+                self._wait(select.POLLIN | (select.POLLOUT if self._backlog else 0), left_s)
+                self._flush()
+                with contextlib.suppress(BlockingIOError):
+                    self._arriving = self._across_the_wire(os.read(self._master, 4096))
+                    self._arrived_at = time.monotonic()
+            if self._arriving:
+                self._take_input()
             if left_s <= 0:
                 break
         data, self._input = self._input[:limit], self._input[limit:]
@@ -67,7 +83,7 @@ class Uart:
         self._input = data + self._input
 
     def discard_input(self) -> None:
-        self._input = b""
+        self._input = self._arriving = b""
         termios.tcflush(self._master, termios.TCIFLUSH)
 
     def discard_output(self) -> None:
@@ -79,17 +95,24 @@ class Uart:
         with self._lock:
             if self._closed:
                 return
-            if data and len(self._backlog) < _BACKLOG_BYTES:
-                self._backlog += self._across_the_wire(data)
-            if self._backlog:
-                with contextlib.suppress(BlockingIOError):
-                    self._backlog = self._backlog[os.write(self._master, self._backlog) :]
+            waiting = len(self._backlog) + sum(len(batch) for _, batch in self._on_its_way)
+            if data and waiting < _BACKLOG_BYTES:
+                data = self._across_the_wire(data)
+                if self._pacer:
+                    now, gaps = time.monotonic(), self.has_gaps
+                    self._on_its_way += self._pacer.batches(now, data, self.baud, with_gaps=gaps)
+                    if not self._courier:
+                        self._courier = threading.Thread(target=self._deliver, daemon=True)
+                        self._courier.start()
+                else:
+                    self._backlog += data
+            self._flush()
 
     def drain(self) -> None:
         """Wait until the pty has taken everything written."""
         while self._backlog and not self._closed:
             self._wait(select.POLLOUT, _TICK_S)
-            self.write(b"")
+            self._flush()
 
     def close(self) -> None:
         with self._lock:
@@ -97,6 +120,34 @@ class Uart:
                 self._closed = True
                 os.close(self._master)
                 os.close(self._slave)
+
+    def _take_input(self) -> None:
+        """The next of the host's bytes, once they have had their time on the line."""
+        size = len(self._arriving)
+        if self._pacer:
+            size = min(size, math.ceil(_STEP_S / byte_s(self.baud)))
+            self._arrived_at += size * byte_s(self.baud)
+            time.sleep(max(0, self._arrived_at - time.monotonic()))
+        self._input, self._arriving = self._arriving[:size], self._arriving[size:]
+        self.last_byte_at = self._arrived_at
+
+    def _deliver(self) -> None:
+        """In a thread that lasts while bytes are on their way."""
+        while True:
+            with self._lock:
+                while self._on_its_way and self._on_its_way[0][0] <= time.monotonic():
+                    self._backlog += self._on_its_way.popleft()[1]
+                self._flush()
+                if self._closed or not self._on_its_way:
+                    self._courier = None
+                    return
+                due = self._on_its_way[0][0]
+            time.sleep(max(0, due - time.monotonic()))
+
+    def _flush(self) -> None:
+        with self._lock, contextlib.suppress(BlockingIOError):
+            if self._backlog and not self._closed:
+                self._backlog = self._backlog[os.write(self._master, self._backlog) :]
 
     def _wait(self, events: int, timeout_s: float) -> None:
         timeout_s = max(0, min(timeout_s, _TICK_S))

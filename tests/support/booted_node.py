@@ -6,7 +6,7 @@ import traffic
 
 
 class Hardware:
-    """All of xbee, utime, machine, uos and gc."""
+    """All of xbee, utime, machine, uos, gc and micropython."""
 
     HARD_RESET = heard = sent = 0
     urandom = bytes
@@ -59,10 +59,10 @@ class Hardware:
     def ticks_diff(self, later, earlier):
         return later - earlier
 
-    def sleep_ms(self, ms):
+    def kbd_intr(self, key):
         pass
 
 
 hardware = Hardware()
-for name in ("xbee", "utime", "machine", "uos", "gc"):
+for name in ("xbee", "utime", "machine", "uos", "gc", "micropython"):
     sys.modules[name] = hardware

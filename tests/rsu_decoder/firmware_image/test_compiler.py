@@ -1,7 +1,8 @@
 import pytest
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.firmware_image.compiler import APP_FILE, compile_image, compiler_for, strip_source
+from rsu_decoder.firmware_image.compiler import compile_image, compiler_for, strip_source
+from rsu_decoder.firmware_image.sources import APP_FILE
 
 IMAGE = {"main.py": b"import a  # start\n", "lib/a.py": b"x = 1\n"}
 

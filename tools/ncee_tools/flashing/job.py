@@ -43,7 +43,7 @@ class Job:
         if self.bytecode:
             require_compiler(version)
         config = self.network.node_config(self.node, bench=self.bench)
-        return compile_image(node_image(config, self.app), version)
+        return compile_image(node_image(config, self.app), version, all_stubs=False)
 
 
 def role(network: Network, node: int) -> str:

@@ -6,9 +6,9 @@ from pathlib import PurePosixPath
 
 from ncee_tools.at_client.files import RadioFiles
 from ncee_tools.flashing.job import BYTECODES
-from rsu_decoder.firmware_image.compiler import APP_FILE, compile_image
+from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.linker import PACKAGE
-from rsu_decoder.firmware_image.sources import firmware_source
+from rsu_decoder.firmware_image.sources import APP_FILE, firmware_source
 
 MAIN = "main.py"
 APPS = (APP_FILE, APP_FILE.replace(".py", ".mpy"))
