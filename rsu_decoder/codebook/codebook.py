@@ -17,6 +17,19 @@ def complete_edges(nodes: int) -> NDArray[np.int64]:
 
 
 @dataclass(frozen=True)
+class LoopEvidence:
+    """A failure is a looped route that has the sum of a path of its source and length.
+
+    `routes` are all looped routes of up to `full_hops` hops, and the longer ones with a single
+    loop, up to the length of the paths that were checked.
+    """
+
+    full_hops: int
+    routes: int
+    failures: int
+
+
+@dataclass(frozen=True)
 class Evidence:
     """What was found out about a codebook when it was made or last grown.
 
@@ -29,10 +42,15 @@ class Evidence:
     paths: int
     failures: int
     exhaustive: bool
+    loops: LoopEvidence | None = None
 
     @property
     def certified(self) -> bool:
         return self.exhaustive and not self.failures
+
+    @property
+    def certified_against_loops(self) -> bool:
+        return self.certified and self.loops is not None and not self.loops.failures
 
     @property
     def error_rate(self) -> float:

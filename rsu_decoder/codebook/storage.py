@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsu_decoder.codebook.arrays import checked_codebook
-from rsu_decoder.codebook.codebook import Codebook, Evidence
+from rsu_decoder.codebook.codebook import Codebook, Evidence, LoopEvidence
 from rsu_decoder.codebook.npz import read_arrays
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import replace_file
 
 FORMAT = 1
 _EVIDENCE = ("checked_hops", "checked_paths", "failed_paths", "checked_all")
+_LOOP_EVIDENCE = ("all_loops_hops", "checked_loops", "failed_loops")
 
 _Arrays = dict[str, NDArray[Any]]
 
@@ -31,7 +32,10 @@ def save_codebook(path: Path, codebook: Codebook, owner: str = "") -> None:
     if owner:
         arrays["owner"] = owner
     if codebook.evidence:
-        arrays.update(zip(_EVIDENCE, astuple(codebook.evidence), strict=True))
+        *of_paths, of_loops = astuple(codebook.evidence)
+        arrays.update(zip(_EVIDENCE, of_paths, strict=True))
+        if of_loops:
+            arrays.update(zip(_LOOP_EVIDENCE, of_loops, strict=True))
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     replace_file(path, buffer.getvalue(), private=True)
@@ -48,7 +52,7 @@ def export_codebook(path: Path, codebook: Codebook) -> None:
 
 def load_codebook(path: Path, owner: str | None = None) -> Codebook:
     """With `owner`, the file must have been saved for that network."""
-    marks = read_arrays(path, ("format", "owner", *_EVIDENCE))
+    marks = read_arrays(path, ("format", "owner", *_EVIDENCE, *_LOOP_EVIDENCE))
     version = _integer(marks, "format") or FORMAT
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, from a newer ncee; upgrade ncee")
@@ -85,4 +89,11 @@ def _evidence(arrays: _Arrays) -> Evidence | None:
     hops, paths, failures, exhaustive = (_integer(arrays, name) for name in _EVIDENCE)
     if not hops or not paths or failures is None or not 0 <= failures <= paths:
         return None
-    return Evidence(hops, paths, failures, bool(exhaustive))
+    return Evidence(hops, paths, failures, bool(exhaustive), _loop_evidence(arrays))
+
+
+def _loop_evidence(arrays: _Arrays) -> LoopEvidence | None:
+    full_hops, routes, failures = (_integer(arrays, name) for name in _LOOP_EVIDENCE)
+    if not full_hops or routes is None or failures is None or not 0 <= failures <= routes:
+        return None
+    return LoopEvidence(full_hops, routes, failures)

@@ -1,8 +1,8 @@
 """Chooses a codebook for a size of network, and extends one to more nodes.
 
-Where every path can be listed, signatures are fair bits, which carry the most, and collisions are
-repaired. Elsewhere they are sparse and all of one weight, which lets the search drop most wrong
-edges at once, and the error is sampled.
+Where every path can be listed, signatures are fair bits, which carry the most, and collisions with
+other paths and with looped routes are repaired. Elsewhere they are sparse and all of one weight,
+which lets the search drop most wrong edges at once, and the error is sampled.
 """
 
 from bisect import bisect_left
@@ -15,14 +15,19 @@ import numpy as np
 
 from node_firmware.schemes import ncee
 from rsu_decoder.codebook.codebook import Codebook, complete_edges, draw_signatures
+from rsu_decoder.codebook.loops import count_loops
 from rsu_decoder.codebook.paths import count_paths, is_enumerable
 from rsu_decoder.codebook_design import forecast, repair
+from rsu_decoder.codebook_design.collisions import MAX_HELD_LOOPS
 from rsu_decoder.codebook_design.estimate import estimate
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.progress import Progress, silent
 
 TARGET_ERROR = 1e-4
 MAX_SYMBOLS = 256
+
+_JOINT_WORK = 3 * repair.WORK  # a few rounds where the loops are most
+_LOOP_WORK = repair.WORK // 3  # for a size that the user fixed, once its paths are certified
 
 _QUICK = partial(estimate, paths=2_000, steps=2_000_000)
 # No failure in 30,000 shows the target at 95% confidence. A search that runs out of steps before
@@ -38,6 +43,9 @@ _BEAM_WIDTH, _MIN_MARGIN = 20_000, 3.6
 _MAX_WEIGHT = 16
 _EASY_LOAD, _HOPELESS_LOAD = 0.7, 4  # collisions on each edge, for each symbol
 _LOAD_TIMES_PATHS = 8e6  # a heavier load takes more rounds, and a round visits every path
+_LOAD_TIMES_ROUTES = 2e7  # the same with the looped routes
+# Loops too many to hold are not consulted when a signature is redrawn, so more redraws fail.
+_BLIND_LOAD, _BLIND_LOAD_TIMES_ROUTES = 1, 6e6
 
 
 def design_codebook(
@@ -57,7 +65,7 @@ def design_codebook(
         weight = None if listable else _best_weight(nodes, max_hops, size)
         codebook = Codebook(edges, draw_signatures(rng, len(edges), size, weight))
         if listable:
-            codebook = _certify(codebook, max_hops, rng, 0, progress)
+            codebook = _certify(codebook, max_hops, rng, 0, progress, insist=bool(symbols))
         elif symbols:
             codebook = _QUICK(codebook, max_hops, rng, progress=progress)
         else:
@@ -78,7 +86,11 @@ def design_codebook(
 def grow_codebook(
     codebook: Codebook, nodes: int, max_hops: int, entropy: int, progress: Progress = silent
 ) -> Codebook:
-    """Keeps every row, adds the newcomers' edges after them, and checks the whole again."""
+    """Keeps every row, adds the newcomers' edges after them, and checks the whole again.
+
+    Loops are checked only if they were before. A network of release 1 keeps its tag, so it must
+    gain the very signatures that release 1 would give it.
+    """
     rng = np.random.default_rng(entropy)
     edges = complete_edges(nodes)
     edges = edges[edges.max(axis=1) >= codebook.nodes]
@@ -91,9 +103,11 @@ def grow_codebook(
         signatures=np.concatenate([codebook.signatures, signatures]),
     )
     max_hops = min(max_hops, grown.nodes - 1)
-    if is_enumerable(grown.nodes, max_hops):
-        return _certify(grown, max_hops, rng, len(codebook.edges), progress)
-    return _THOROUGH(grown, max_hops, rng, failures=_PLENTY_OF_FAILURES, progress=progress)
+    if not is_enumerable(grown.nodes, max_hops):
+        return _THOROUGH(grown, max_hops, rng, failures=_PLENTY_OF_FAILURES, progress=progress)
+    if codebook.evidence and codebook.evidence.loops:
+        return _certify(grown, max_hops, rng, len(codebook.edges), progress, insist=True)
+    return _certify_paths(grown, max_hops, rng, len(codebook.edges), progress)
 
 
 def promising_sizes(nodes: int, max_hops: int) -> list[int]:
@@ -118,12 +132,24 @@ def _field_bytes(symbols: int, hops: int) -> int:
 
 def _is_promising(nodes: int, hops: int, symbols: int) -> bool:
     if is_enumerable(nodes, hops):
-        bearable = min(_EASY_LOAD * symbols, _LOAD_TIMES_PATHS / count_paths(nodes, hops))
-        return forecast.collisions_per_edge(nodes, hops, symbols) <= bearable
+        return _is_easy(nodes, hops, symbols)
     shape = (nodes, hops, symbols, _best_weight(nodes, hops, symbols))
     return (
         forecast.ambiguity(*shape) <= _MAX_AMBIGUITY
         and forecast.beam_margin(*shape, _BEAM_WIDTH) >= _MIN_MARGIN
+    )
+
+
+def _is_easy(nodes: int, hops: int, symbols: int) -> bool:
+    """Whether a certificate against paths and loops is forecast to take few rounds."""
+    paths, loops = count_paths(nodes, hops), count_loops(nodes, hops)
+    of_paths = forecast.collisions_per_edge(nodes, hops, symbols)
+    of_loops = forecast.loop_collisions_per_edge(nodes, hops, symbols)
+    blind = of_loops if loops > MAX_HELD_LOOPS else 0
+    return (
+        of_paths <= _LOAD_TIMES_PATHS / paths
+        and of_paths + of_loops <= min(_EASY_LOAD * symbols, _LOAD_TIMES_ROUTES / (paths + loops))
+        and blind <= min(_BLIND_LOAD, _BLIND_LOAD_TIMES_ROUTES / (paths + loops))
     )
 
 
@@ -139,6 +165,29 @@ def _best_weight(nodes: int, hops: int, symbols: int) -> int:
 
 
 def _certify(
+    codebook: Codebook,
+    max_hops: int,
+    rng: np.random.Generator,
+    fixed: int,
+    progress: Progress,
+    *,
+    insist: bool,
+) -> Codebook:
+    """With `insist` there is no other size to try, so the paths are put right before the loops."""
+    certify = partial(repair.certify, loops=True, fixed=fixed, progress=progress)
+    shape = (codebook.nodes, max_hops, codebook.symbols)
+    if _is_easy(*shape) or not insist:
+        codebook = certify(codebook, max_hops, rng, work=_JOINT_WORK)
+        if not insist or (codebook.evidence and codebook.evidence.certified):
+            return codebook
+    codebook = _certify_paths(codebook, max_hops, rng, fixed, progress)
+    if not (codebook.evidence and codebook.evidence.certified):
+        return codebook
+    is_hopeless = forecast.loop_collisions_per_edge(*shape) > _HOPELESS_LOAD * codebook.symbols
+    return certify(codebook, max_hops, rng, work=0 if is_hopeless else _LOOP_WORK)
+
+
+def _certify_paths(
     codebook: Codebook, max_hops: int, rng: np.random.Generator, fixed: int, progress: Progress
 ) -> Codebook:
     load = forecast.collisions_per_edge(codebook.nodes, max_hops, codebook.symbols)
@@ -150,5 +199,5 @@ def _is_good(codebook: Codebook) -> bool:
     evidence = codebook.evidence
     assert evidence is not None
     if evidence.exhaustive:
-        return evidence.certified
+        return evidence.certified_against_loops
     return evidence.paths >= _FEWEST_PATHS and evidence.error_rate < TARGET_ERROR

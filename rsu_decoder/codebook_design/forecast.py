@@ -10,10 +10,15 @@ from math import comb, log, perm, sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from rsu_decoder.codebook.loops import fully_listed_hops
+
 
 @lru_cache(maxsize=256)
-def rivals(nodes: int, hops: int) -> tuple[int, ...]:
-    """Item k: the paths of a given path's source and length that differ from it in k edges."""
+def rivals(nodes: int, hops: int, repeats: int = 0) -> tuple[int, ...]:
+    """Item k: the paths of a given path's source and length that differ from it in k edges.
+
+    With `repeats`, also the walks that come back to a node up to so many times, roughly.
+    """
     counts = [1]
     for cut in range(1, hops + 1):
         # Cutting edges leaves cut - 1 inner pieces. Those that hold an edge may change places;
@@ -22,7 +27,7 @@ def rivals(nodes: int, hops: int) -> tuple[int, ...]:
             comb(cut - 1, pieces)
             * comb(hops - cut + 1, pieces + 1)
             * perm(cut - 1, pieces)
-            * perm(nodes - hops - 2 + cut - pieces, cut - 1 - pieces)
+            * _stand_ins(nodes, hops, cut - 1 - pieces, repeats)
             for pieces in range(cut)
         )
         closer = sum(count * comb(hops - k, hops - cut) for k, count in enumerate(counts))
@@ -32,12 +37,17 @@ def rivals(nodes: int, hops: int) -> tuple[int, ...]:
 
 def collisions_per_edge(nodes: int, max_hops: int, symbols: int) -> float:
     """With signatures of fair bits: the colliding pairs of paths that one edge could part."""
-    ends = sum(
-        perm(nodes - 1, hops) * count * k * (comb(2 * k, k) / 4**k) ** symbols
-        for hops in range(2, max_hops + 1)
-        for k, count in enumerate(rivals(nodes, hops))
+    return sum(_parted(nodes, hops, symbols, 0) for hops in range(2, max_hops + 1))
+
+
+def loop_collisions_per_edge(nodes: int, max_hops: int, symbols: int) -> float:
+    """The same for the pairs of a path and a looped route that a certificate covers."""
+    full_hops = fully_listed_hops(nodes, max_hops)
+    return 2 * sum(  # a pair of paths is met from both sides, and one of these from only one
+        _parted(nodes, hops, symbols, hops if hops <= full_hops else 1)
+        - _parted(nodes, hops, symbols, 0)
+        for hops in range(3, max_hops + 1)
     )
-    return float(ends / (nodes - 1) ** 2)
 
 
 def ambiguity(nodes: int, hops: int, symbols: int, weight: int) -> float:
@@ -72,6 +82,25 @@ def beam_margin(nodes: int, hops: int, symbols: int, weight: int, width: int) ->
         information = symbols * mean + log(1 - taken / hops) / 2
         margin = min(margin, (information - excess) / sqrt(symbols * variance))
     return float(margin)
+
+
+def _stand_ins(nodes: int, hops: int, places: int, repeats: int) -> int:
+    """The ways to fill so many places of a route, of which up to `repeats` repeat a node."""
+    kept = hops - places
+    ways = [1] + [0] * places  # by the number of repeats so far
+    for place in range(places):
+        fresh = [count * max(0, nodes - 1 - kept - place + r) for r, count in enumerate(ways)]
+        again = [count * max(0, kept + place - r - min(kept, 2)) for r, count in enumerate(ways)]
+        ways = [a + b for a, b in zip(fresh, [0, *again], strict=False)]
+    return sum(ways[: repeats + 1])
+
+
+def _parted(nodes: int, hops: int, symbols: int, repeats: int) -> float:
+    ends = sum(
+        count * k * (comb(2 * k, k) / 4**k) ** symbols
+        for k, count in enumerate(rivals(nodes, hops, repeats))
+    )
+    return float(perm(nodes - 1, hops) * ends / (nodes - 1) ** 2)
 
 
 def _binomial(trials: int, density: float) -> NDArray[np.float64]:

@@ -1,9 +1,12 @@
-"""Redraws signatures until no two paths of one source and length share a sum.
+"""Redraws signatures until no path has the sum of another path, or of a looped route.
 
-A path's key is a linear hash of its sum, its source and its length, modulo 2^64. Paths that
+A route's key is a linear hash of its sum, its source and its length, modulo 2^64. Routes that
 collide have equal keys, so distinct keys are a proof. A round takes an edge from each of a few
-collisions, gives it the random signature that collides least, and is undone if it did harm.
+collisions, gives it the random signature that collides least, and is undone if it did harm. Two
+looped routes may share a sum, since neither is taken for a path.
+
 Work is counted in keys handled and never timed, so a seed gives the same codebook everywhere.
+Without loops every draw must stay release 1's: its networks keep their tags when they grow.
 """
 
 from dataclasses import replace
@@ -11,17 +14,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from rsu_decoder.codebook.codebook import Codebook, Evidence, draw_signatures
-from rsu_decoder.codebook.paths import AllPaths
+from rsu_decoder.codebook.codebook import Codebook, draw_signatures
+from rsu_decoder.codebook_design.collisions import Collisions
+from rsu_decoder.codebook_design.keys import Keys
 from rsu_decoder.common.progress import Progress, silent
 
-WORK = 300_000_000  # up to half a minute
+WORK = 300_000_000  # about ten seconds
 _WORK_PER_EDGE = 5_000  # NumPy's cost per call, as so many keys
 _MAX_TRIES = 1024  # signatures tried for one edge in one round
 _PATIENCE = 2  # rounds without a gain, for each edge that may change
 _MAX_PATIENCE = 200
-
-Keys = NDArray[np.uint64]
 
 
 def certify(
@@ -29,87 +31,82 @@ def certify(
     max_hops: int,
     rng: np.random.Generator,
     *,
+    loops: bool = False,
     fixed: int = 0,
     work: int = WORK,
     progress: Progress = silent,
 ) -> Codebook:
-    """The best codebook found, with its collisions counted. The first `fixed` rows are kept."""
-    stage = f"Checking every path at {codebook.symbols} symbols"
+    """The best codebook found, with its collisions counted. The first `fixed` rows are kept.
+
+    Paths come first: no number of loops is worth one more ambiguous path.
+    """
+    stage = f"Checking every path{' and loop' * loops} at {codebook.symbols} symbols"
     progress(stage, 0, 0)
-    repair = _Repair(codebook, max_hops, rng, fixed)
-    at_first, idle = len(repair.shared), 0
+    repair = _Repair(codebook, max_hops, rng, fixed, loops)
+    best, at_first, idle = repair.result(), repair.collisions.count, 0
     batch = 1 + (len(codebook.edges) - fixed) // (10 * max_hops)
     patience = min(_PATIENCE * (len(codebook.edges) - fixed), _MAX_PATIENCE)
-    while len(repair.shared) and repair.work < work and idle < patience:
-        batch = min(batch, len(repair.shared))
+    while repair.collisions.count and repair.work < work and idle < patience:
+        batch = min(batch, repair.collisions.count)
         gain = repair.round(batch)
+        best = min(repair.result(), best, key=_failures) if loops else repair.result()
         idle = 0 if gain > 0 else idle + 1
         # Edges changed together meet on the same paths, and can undo each other's gain.
         batch = batch + 1 + batch // 2 if 2 * gain >= batch else max(1, batch // 2)
-        progress(stage, at_first - len(repair.shared), at_first)
-    failures = len(repair.shared) + len(np.unique(repair.shared))
-    evidence = Evidence(max_hops, repair.paths.count, failures, exhaustive=True)
-    return replace(codebook, signatures=repair.signatures, evidence=evidence)
+        progress(stage, at_first - repair.collisions.count, at_first)
+    return best
+
+
+def _failures(codebook: Codebook) -> tuple[int, int]:
+    assert codebook.evidence and codebook.evidence.loops
+    return codebook.evidence.failures, codebook.evidence.loops.failures
 
 
 class _Repair:
     def __init__(
-        self,
-        codebook: Codebook,
-        max_hops: int,
-        rng: np.random.Generator,
-        fixed: int,
+        self, codebook: Codebook, max_hops: int, rng: np.random.Generator, fixed: int, loops: bool
     ) -> None:
-        self.paths = AllPaths(codebook, max_hops)
-        self.signatures = codebook.signatures
+        self.collisions = Collisions(codebook, max_hops, loops=loops)
         self.work = 0
-        self._rng, self._fixed = rng, fixed
+        self._codebook, self._rng, self._fixed = codebook, rng, fixed
+        self._signatures = codebook.signatures
         self._of_symbol = self._random_keys(codebook.symbols)
         of_node, of_hop = self._random_keys(codebook.nodes), self._random_keys(1)
         tails, heads = codebook.edges.T
         self._heads = heads
-        # Along a path the relays' terms cancel, which leaves the source's and the length's.
-        self._of_edge = self._hash(self.signatures) + of_node[tails] - of_node[heads] + of_hop
-        self._keys, self._sorted = np.empty((2, self.paths.count), np.uint64)
+        # Along a route the relays' terms cancel, which leaves the source's and the length's.
+        self._of_edge = self._hash(self._signatures) + of_node[tails] - of_node[heads] + of_hop
         self._add_up()
+
+    def result(self) -> Codebook:
+        evidence = self.collisions.evidence()
+        return replace(self._codebook, signatures=self._signatures, evidence=evidence)
 
     def round(self, batch: int) -> int:
         """Change up to `batch` edges, and say how many collisions that removed."""
-        edges = self._culprits(batch)
-        signatures, of_edge, shared = self.signatures.copy(), self._of_edge.copy(), len(self.shared)
-        for edge, keys in zip(edges, self._keys_through(edges), strict=True):
-            signatures[edge] = self._least_colliding(edge, keys, len(edges))
-        of_edge[edges] += self._hash(signatures[edges]) - self._hash(self.signatures[edges])
+        edges, count = self._culprits(batch), self.collisions.count
+        signatures, of_edge = self._signatures.copy(), self._of_edge.copy()
+        for edge, keys in zip(edges, self.collisions.keys_through(edges), strict=True):
+            signatures[edge] = self._least_colliding(edge, *keys, len(edges))
+        of_edge[edges] += self._hash(signatures[edges]) - self._hash(self._signatures[edges])
         before, self._of_edge = self._of_edge, of_edge
         self._add_up()
-        gain = shared - len(self.shared)
+        gain = count - self.collisions.count
         if gain >= 0:
-            self.signatures = signatures
+            self._signatures = signatures
         else:
             self._of_edge = before
             self._add_up()  # cheaper in memory than keeping the old keys
         return gain
 
     def _add_up(self) -> None:
-        self._sorted[:] = self.paths.fold(np.add, self._of_edge, self._keys)
-        self._sorted.sort()
-        self.shared: Keys = self._sorted[1:][self._sorted[1:] == self._sorted[:-1]]
-        """A key that n paths have is here n - 1 times."""
-        self.work += self.paths.count + _WORK_PER_EDGE
+        self.collisions.find(self._of_edge)
+        self.work += self.collisions.cost + _WORK_PER_EDGE
 
     def _culprits(self, batch: int) -> list[int]:
-        """For each of a few collisions, an edge that is on just one of its two paths."""
-        chosen = self._rng.choice(self.shared, batch, replace=False)
-        sieve = np.zeros(2**16, bool)
-        sieve[chosen.astype(np.uint16)] = True
-        near = np.flatnonzero(sieve[self._keys.astype(np.uint16)])
-        near = near[np.isin(self._keys[near], chosen)]
-        colliding: dict[int, list[int]] = {}
-        for path, key in zip(near.tolist(), self._keys[near].tolist(), strict=True):
-            colliding.setdefault(key, []).append(path)
+        """For each of a few collisions, an edge that is on just one of its two routes."""
         culprits: set[int] = set()
-        for paths in colliding.values():
-            differing = self.paths.edges_of(paths[0]) ^ self.paths.edges_of(paths[-1])
+        for differing in self.collisions.sample(self._rng, batch):
             free = sorted(edge for edge in differing if edge >= self._fixed)
             # An edge into the RSU is on far more paths, so changing it makes more new collisions.
             free = [edge for edge in free if self._heads[edge]] or free
@@ -117,28 +114,18 @@ class _Repair:
                 culprits.add(free[self._rng.integers(len(free))])
         return sorted(culprits)
 
-    def _keys_through(self, edges: list[int]) -> list[Keys]:
-        """A path through several of `edges` is listed for the last of them only."""
-        marks = np.zeros(len(self._of_edge), np.uint16)
-        marks[edges] = np.arange(1, len(edges) + 1)
-        marks = self.paths.fold(np.maximum, marks, np.empty(self.paths.count, np.uint16))
-        touched = np.flatnonzero(marks > 0)
-        order = np.argsort(marks[touched], kind="stable")
-        ends = np.cumsum(np.bincount(marks[touched], minlength=len(edges) + 1))
-        return np.split(self._keys[touched[order]], ends)[1:-1]
-
-    def _least_colliding(self, edge: int, keys: Keys, batch: int) -> NDArray[np.uint8]:
+    def _least_colliding(self, edge: int, paths: Keys, loops: Keys, batch: int) -> NDArray[np.uint8]:
         """Tries ever more signatures, until one is clean or they cost more than a new round."""
-        best: NDArray[np.uint8] = self.signatures[edge]
-        rest = np.sort(keys) - self._hash(best[None])  # in order, look-ups stay in the cache
-        most = min(_MAX_TRIES, max(4, max(self.paths.count // batch, 2**16) // (len(keys) + 1)))
-        fewest, tried = np.inf, 0
+        best: NDArray[np.uint8] = self._signatures[edge]
+        # In order, look-ups stay in the cache.
+        rest = np.concatenate([np.sort(paths), np.sort(loops)]) - self._hash(best[None])
+        affordable = max(self.collisions.cost // batch, 2**16) // (len(rest) + 1)
+        most, fewest, tried = min(_MAX_TRIES, max(4, affordable)), np.inf, 0
         while fewest and tried < most:
-            count = min(max(1, tried, 2048 // (len(keys) + 1)), most - tried)
+            count = min(max(1, tried, 2048 // (len(rest) + 1)), most - tried)
             drawn = draw_signatures(self._rng, count, len(best), None)
             moved = self._hash(drawn)[:, None] + rest
-            nearest = self._sorted.take(self._sorted.searchsorted(moved), mode="clip")
-            hits = (nearest == moved).sum(axis=1)
+            hits = self.collisions.hits(moved, len(paths))
             if hits.min() < fewest:
                 best, fewest = drawn[hits.argmin()], hits.min()
             tried += count

@@ -1,6 +1,5 @@
 """Makes a network, in memory or as a folder."""
 
-import hashlib
 import os
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -22,6 +21,7 @@ from rsu_decoder.network.network import (
 )
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.secrets import Secrets
+from rsu_decoder.network.seeds import seeded_secrets
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes.scheme import Scheme
 
@@ -34,12 +34,7 @@ def new_network(
         settings = replace(settings, max_hops=settings.nodes - 1)  # no path is longer
     nodes, hops, scheme = settings.nodes, settings.max_hops, settings.scheme
     check_room(replace(settings, scheme=scheme.first_try(nodes, hops)))  # before the slow part
-    if seed is None:
-        secrets = Secrets(os.urandom(32))
-    else:
-        # Networks of different shapes must not share a tag just because they share a seed.
-        shape = (seed, nodes, hops, scheme.name, scheme.parameters[0] if scheme.has_codebook else 0)
-        secrets = Secrets(hashlib.sha256(repr(shape).encode()).digest())
+    secrets = Secrets(os.urandom(32)) if seed is None else seeded_secrets(settings, seed)
     entropy = int.from_bytes(secrets.derive("codebook"), "big")
     scheme, codebook = scheme.design(nodes, hops, entropy, partial(leaves_room, settings), progress)
     pan_id = int.from_bytes(secrets.derive("pan")[:2], "big") % 0x7FFF + 1

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from node_firmware.interfaces import Config
 from node_firmware.schemes import ncee
-from rsu_decoder.codebook.codebook import Codebook
+from rsu_decoder.codebook.codebook import Codebook, Evidence
 from rsu_decoder.codebook_design import choose
 from rsu_decoder.codebook_design.estimate import error_bound
 from rsu_decoder.common.progress import Progress
@@ -18,6 +18,9 @@ from rsu_decoder.schemes.scheme import Context, Errors, Fits, Packet, PathFinder
 
 # A byte's bits, each moved to a byte of its own: planes then add up without carrying.
 _SPREAD = [bytes(byte >> bit & 1 for bit in range(8)) for byte in range(256)]
+_LOOP_WARNING = (
+    "A packet that looped may be shown on a wrong path. Without --symbols, enough are chosen."
+)
 
 
 def ncee_symbols(field: bytes, symbols: int, hops: int) -> list[int] | None:
@@ -78,8 +81,11 @@ class Ncee(Scheme):
         )
         rest = f"; paths of over {count(evidence.hops, 'hop')} were not checked"
         rest *= context.longest > evidence.hops
+        loops = _loop_cover(evidence, context.max_hops)
         if evidence.certified:
-            return Errors(f"none, certified: all {paths} can be told apart{rest}")
+            words = f"none, certified: all {paths} can be told apart{rest}"
+            is_fooled = evidence.loops and evidence.loops.failures
+            return Errors(words, warning=_LOOP_WARNING if is_fooled else None, loops=loops)
         if evidence.exhaustive:
             words = f"not certified: {failures:,} of all {paths} are ambiguous"
         else:
@@ -89,7 +95,8 @@ class Ncee(Scheme):
             )
         warning = "Some paths will not be recovered. Without --symbols, enough are chosen."
         is_poor = evidence.exhaustive or rate >= choose.TARGET_ERROR
-        return Errors(words + rest, rate, "sampled", evidence.paths, warning if is_poor else None)
+        advice = warning if is_poor else None
+        return Errors(words + rest, rate, "sampled", evidence.paths, advice, loops)
 
     def finder(self, context: Context, algorithm: str, list_size: int) -> PathFinder:
         assert context.codebook
@@ -104,3 +111,22 @@ class Ncee(Scheme):
             return recoverer.recover(packet.source, packet.hops, provenance, last_relay)
 
         return find
+
+
+def _loop_cover(evidence: Evidence, max_hops: int) -> str:
+    loops = evidence.loops
+    if loops is None:
+        return "not certified: a looped route may have the sum of a path"
+    rest = f"; those of over {count(evidence.hops, 'hop')} were not checked"
+    rest *= max_hops > evidence.hops
+    if not loops.routes:
+        return f"certified: no route of up to {count(evidence.hops, 'hop')} can loop{rest}"
+    routes = f"all {count(loops.routes, 'looped route')}"
+    if loops.full_hops < evidence.hops:
+        routes = (
+            f"{count(loops.routes, 'looped route')} (all of up to {loops.full_hops} hops, and "
+            "longer ones with a single loop)"
+        )
+    if loops.failures:
+        return f"not certified: a path has the sum of {loops.failures:,} of {routes}{rest}"
+    return f"certified: {routes} can be told from every path{rest}"

@@ -1,6 +1,6 @@
 """Random codebooks, and answers worked out the slow, plain way."""
 
-from itertools import pairwise, permutations
+from itertools import pairwise, permutations, product
 
 import numpy as np
 
@@ -39,4 +39,24 @@ def colliding_paths(codebook, max_hops):
         for hops in range(1, max_hops + 1)
         for paths in paths_by_sum(codebook, source, hops).values()
         if len(paths) > 1
+    )
+
+
+def looped_routes(nodes, max_hops):
+    for hops in range(3, max_hops + 1):
+        for way in product(range(1, nodes), repeat=hops):
+            if len(set(way)) < hops and all(tail != head for tail, head in pairwise(way)):
+                yield (*way, 0)
+
+
+def mistaken_loops(codebook, max_hops):
+    """How many looped routes have the sum of a path of their source and length."""
+    sums = {
+        (source, hops): paths_by_sum(codebook, source, hops)
+        for source in range(1, codebook.nodes)
+        for hops in range(3, max_hops + 1)
+    }
+    return sum(
+        tuple(codebook.provenance(route).tolist()) in sums[route[0], len(route) - 1]
+        for route in looped_routes(codebook.nodes, max_hops)
     )

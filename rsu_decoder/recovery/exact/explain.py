@@ -10,6 +10,7 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 from rsu_decoder.codebook.codebook import Codebook
+from rsu_decoder.common.words import count
 from rsu_decoder.recovery.exact.beam import Bytes, Level
 from rsu_decoder.recovery.result import NodePath
 
@@ -47,7 +48,15 @@ def explain(
         if last_relay in (None, route.nodes[-2]):
             # Two loops through one node give the same sum in either order.
             causes[tuple(sorted(pairwise(route.nodes))), route.unsigned] = route
-    return _describe(*causes.values(), hops=hops) if len(causes) == 1 else None
+    if len(causes) == 1:
+        return _describe(*causes.values(), hops=hops)
+    # Loops happen in any mesh, and are the fewer; a relay is not accused on a doubt.
+    loops = [route for route in causes.values() if route.loops]
+    if not loops:
+        return None
+    plainest = min(loops, key=lambda route: (-len(set(route.nodes)), route.nodes))
+    others = count(len(causes) - 1, "other fault")
+    return f"{_describe(plainest, hops=hops)}; {others} would fit too"
 
 
 def _joins(

@@ -7,7 +7,7 @@ from codebooks import colliding_paths, random_codebook, random_route
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rsu_decoder.codebook.codebook import Codebook, Evidence, complete_edges, draw_signatures
+from rsu_decoder.codebook.codebook import Codebook, Evidence, LoopEvidence, complete_edges, draw_signatures
 from rsu_decoder.codebook.paths import AllPaths, count_paths
 from rsu_decoder.codebook_design import choose, forecast
 from rsu_decoder.codebook_design.choose import design_codebook, grow_codebook, promising_sizes
@@ -54,7 +54,8 @@ def test_the_papers_network_is_certified_at_ten_symbols():
 
 def test_six_hops_are_certified_and_proved_on_recovery():
     codebook = design_codebook(14, 6, None, entropy=1)
-    assert (codebook.symbols, codebook.evidence) == (16, Evidence(6, 1_409_005, 0, True))
+    looped = LoopEvidence(6, sum(13 * 12**relays for relays in range(6)) - 1_409_005, 0)
+    assert (codebook.symbols, codebook.evidence) == (16, Evidence(6, 1_409_005, 0, True, looped))
     search = ExactSearch(codebook)
     for path, field in random_cases(codebook, 6, 200, np.random.default_rng(1)):
         recovery = search.recover(path[0], 6, field)

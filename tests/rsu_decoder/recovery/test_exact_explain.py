@@ -100,13 +100,16 @@ def causes_by_sum(codebook, source, hops):
 
 
 @given(st.data(), st.integers(3, 6), st.integers(1, 4), st.integers(3, 9), st.integers(0, 99))
-def test_explains_just_where_one_cause_fits(data, nodes, hops, symbols, seed):
+def test_explains_just_where_one_cause_or_a_loop_fits(data, nodes, hops, symbols, seed):
     codebook = random_codebook(nodes, symbols, seed)
     causes = causes_by_sum(codebook, 1, hops)
     search = ExactSearch(codebook)
     for field in data.draw(st.lists(st.sampled_from(sorted(causes)), min_size=5, max_size=5)):
-        is_plain = len(causes[field]) == 1 and None not in causes[field]
-        assert bool(search.recover(1, hops, field).detail) == is_plain
+        fitting, detail = causes[field], search.recover(1, hops, field).detail or ""
+        has_loop = None not in fitting and any(silent is None for _, silent in fitting)
+        assert bool(detail) == (has_loop or (len(fitting) == 1 and None not in fitting))
+        assert ("routing loop" in detail) == has_loop
+        assert (f"; {len(fitting) - 1} other fault" in detail) == (has_loop and len(fitting) > 1)
 
 
 def test_a_named_fault_is_not_inconsistent_without_a_proof():

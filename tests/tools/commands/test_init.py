@@ -37,21 +37,32 @@ def test_init_says_what_it_proved_and_shows_progress(made):
     folder, done = made
     assert "10 symbols" in done.stdout
     assert "certified: all 26,404 paths" in done.stdout
+    assert "loops    certified: all 6,916 looped routes can be told from every path" in done.stdout
     assert "Checking every path" in done.stderr
     (facts,) = json_lines("codebook", folder, "--json")
     assert (facts["certified"], facts["field_bytes"]) == (True, [2, 3, 3, 4])
+    loops = ("loops_certified", "all_loops_hops", "checked_loops", "failed_loops")
+    assert [facts[name] for name in loops] == [True, 4, 6916, 0]
 
 
 def test_init_calls_a_sample_an_estimate(tmp_path):
     done = ncee("init", tmp_path, "--nodes", 30, "--max-hops", 6, "--symbols", 48, "--seed", 1)
     assert "an estimate: 0 of 2,000 paths" in done.stdout
-    assert "certified" not in done.stdout
+    assert "loops    not certified" in done.stdout
+    assert done.stdout.count("certified") == 1
 
 
 def test_init_warns_of_too_few_symbols(tmp_path):
     done = ncee("init", tmp_path, *SMALL, "--symbols", 1)
     assert "not certified" in done.stdout
     assert "will not be recovered" in done.stderr
+
+
+def test_init_warns_when_the_symbols_are_enough_for_paths_only(tmp_path):
+    done = ncee("init", tmp_path, "--nodes", 7, "--max-hops", 6, "--symbols", 6, "--seed", 1)
+    assert "errors   none, certified" in done.stdout
+    assert "loops    not certified: a path has the sum of" in done.stdout
+    assert "A packet that looped may be shown on a wrong path" in done.stderr
 
 
 def test_init_never_overwrites(net):
@@ -107,7 +118,8 @@ def test_an_export_spares_the_network(net, name):
 
 def test_a_certificate_does_not_stretch_to_more_hops(net):
     edit(net, "max_hops = 4", "max_hops = 5")
-    assert not json_lines("codebook", net, "--json")[0]["certified"]
+    (facts,) = json_lines("codebook", net, "--json")
+    assert (facts["certified"], facts["loops_certified"]) == (False, False)
     assert "paths of over 4 hops were not checked" in ncee("codebook", net).stdout
 
 
@@ -115,7 +127,7 @@ def test_grow_keeps_comments_and_names_the_radios_to_flash(net):
     edit(net, "# next_hop = { 1 = 0, 2 = 1 }", "next_hop = { 1 = 0, 5 = 1 }  # on the desk")
     settings = (net / "network.toml").read_text()
     said = ncee("grow", net, "--nodes", 17).stdout
-    assert "certificate still holds" in said
+    assert "certificate still holds, against loops too" in said
     assert "flash nodes 15 to 16" in said
     assert "need flashing again: nodes 2 to 4, 6 to 14." in said
     assert (net / "network.toml").read_text() == settings.replace("nodes = 15", "nodes = 17")
@@ -134,6 +146,15 @@ def test_a_list_grows_as_far_as_its_ids(tmp_path):
     ncee("init", tmp_path, *SMALL, "--scheme", "list", "--id-bits", 5)
     ncee("grow", tmp_path, "--nodes", 32)
     assert "--id-bits 6" in refusal("grow", tmp_path, "--nodes", 33)
+
+
+def test_a_chain_grows_with_no_old_radio_flashed_again(tmp_path):
+    ncee("init", tmp_path, *SMALL, "--scheme", "chain")
+    before = Network.open(tmp_path).node_config(3)
+    said = ncee("grow", tmp_path, "--nodes", 255).stdout
+    assert "No old radio needs flashing again" in said
+    assert "these need" not in said
+    assert Network.open(tmp_path).node_config(3) == before
 
 
 def test_init_says_when_it_lowers_the_hops(tmp_path):

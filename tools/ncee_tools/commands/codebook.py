@@ -42,6 +42,8 @@ def run(args: argparse.Namespace) -> None:
 def _facts(network: Network, codebook: Codebook) -> dict[str, Any]:
     settings, evidence = network.settings, codebook.evidence
     longest = min(settings.max_hops, settings.nodes - 1)
+    loops = evidence and evidence.loops
+    is_covered = evidence is not None and evidence.hops >= longest
     return {
         "nodes": settings.nodes,
         "max_hops": settings.max_hops,
@@ -49,9 +51,13 @@ def _facts(network: Network, codebook: Codebook) -> dict[str, Any]:
         "density": round(codebook.density, 4),
         "field_bytes": network.shared_config.field_sizes,
         "max_payload": network.shared_config.max_payload,
-        "certified": evidence is not None and evidence.certified and evidence.hops >= longest,
+        "certified": bool(is_covered and evidence and evidence.certified),
         "checked_hops": evidence and evidence.hops,
         "checked_paths": evidence and evidence.paths,
         "failed_paths": evidence and evidence.failures,
         "checked_all": evidence and evidence.exhaustive,
+        "loops_certified": bool(is_covered and evidence and evidence.certified_against_loops),
+        "all_loops_hops": loops and loops.full_hops,
+        "checked_loops": loops and loops.routes,
+        "failed_loops": loops and loops.failures,
     }

@@ -31,24 +31,38 @@ def run(args: argparse.Namespace) -> None:
     verb = "Would grow" if args.dry_run else "Grew"
     print(f"{verb} {after.folder} from {before.settings.nodes} to {args.nodes} nodes")
     describe.print_summary(after)
-    if _is_certified(before) and _is_certified(after):
-        print(f"The certificate {'would still hold' if args.dry_run else 'still holds'}.")
-    elif _is_certified(before):
-        lost = "would no longer hold" if args.dry_run else "no longer holds"
-        print(f"The certificate {lost}. 'ncee plan' shows what a new network would offer.")
+    _print_certificate(before, after, args.dry_run)
     if not args.dry_run:
         print(f"Now flash {_nodes(range(before.settings.nodes, args.nodes))}.")
     print("Radios in the field keep working, and relay for the newcomers as they are.")
+    _print_old_radios(before)
+
+
+def _print_certificate(before: Network, after: Network, dry_run: bool) -> None:
+    old, new = (network.codebook and network.codebook.evidence for network in (before, after))
+    if not (old and new and old.certified):
+        return
+    holds = "would still hold" if dry_run else "still holds"
+    lost = "would no longer hold" if dry_run else "no longer holds"
+    advice = "'ncee plan' shows what a new network would offer."
+    if not new.certified:
+        print(f"The certificate {lost}. {advice}")
+    elif new.certified_against_loops:
+        print(f"The certificate {holds}, against loops too.")
+    elif old.certified_against_loops:
+        print(f"The certificate {holds} for paths, and {lost} against loops. {advice}")
+    else:
+        print(f"The certificate {holds}. It does not cover loops.")
+
+
+def _print_old_radios(before: Network) -> None:
     choosers = free_to_choose(before)
-    if choosers:
+    if before.settings.scheme.signs_any_edge:
+        print("No old radio needs flashing again to send through a newcomer.")
+    elif choosers:
         print(f"To send through a newcomer, these need flashing again: {_nodes(choosers)}.")
     if len(choosers) < before.settings.nodes - 1:
         print("A node bound by [routing] needs flashing only if you route it to a newcomer there.")
-
-
-def _is_certified(network: Network) -> bool:
-    evidence = network.codebook.evidence if network.codebook else None
-    return evidence is not None and evidence.certified
 
 
 def _nodes(ids: Sequence[int]) -> str:
