@@ -18,8 +18,9 @@ class Beacons:
 
             self._key = Key(secret)
 
-    def build(self, sender: int, round_: int, cost: int, hops: int) -> bytes:
-        self._count = (self._count + 1) & 255  # lets a neighbour see how many it missed
+    def build(self, sender: int, round_: int, cost: int, hops: int, step: int = 1) -> bytes:
+        """The count lets a neighbour see how many it missed, so only a broadcast takes a step."""
+        self._count = (self._count + step) & 255
         body = self.prefix + bytes(
             (sender, round_ >> 16, round_ >> 8 & 255, round_ & 255, cost >> 8, cost & 255)
         )

@@ -45,13 +45,17 @@ def run() -> None:
         try:
             if not app_due_s:
                 app_due_s = -1
-                _start_app(node)
-            print("ncee node", node.id, "running")
+                try:
+                    _start_app(node)
+                finally:
+                    print("ncee node", node.id, "running")
             while app_due_s:  # with no nap, which a packet would have to wait out
                 for _ in range(_POLLS if tick() else 1):
                     if poll():
                         quiet_s = 0
                         break
+        except OSError:
+            node.count("radio_error")
         except MemoryError:
             if not _has_room():
                 if app_due_s > 0:  # stopping the application was not enough

@@ -12,7 +12,8 @@ class Link:
     cost = 0xFFFF
     hops = 0
     count = -1
-    fresh_ms = 0  # when `round` last changed
+    heard_ms = 0
+    misses = 0  # sends that have failed in a row
     loss = 64  # share of its beacons missed, of 256; a stranger is presumed middling
 
     def __init__(self, node: int, address: bytes) -> None:

@@ -3,7 +3,7 @@
 from node_firmware.beacon import Beacons
 from node_firmware.compat import const
 from node_firmware.relay import Relay
-from node_firmware.routing import Gradient
+from node_firmware.routing import BROADCAST, Gradient
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -12,7 +12,6 @@ if TYPE_CHECKING:
 
     from node_firmware.interfaces import Clock, Config, Radio, Router, Scheme, Transmit
 
-BROADCAST = b"\0\0\0\0\0\0\xff\xff"
 _RETRY_MS = const(250)
 _MAX_INTERVAL_MS = const(86400000)  # ticks wrap after twelve days
 
@@ -51,7 +50,6 @@ class Node:
     ) -> None:
         self.id = config.node
         self._clock = clock
-        self._receive = radio.receive
         self._counters = {}  # type: dict[str, int]
         self.timers = []  # type: list[list[Any]]
         self.transmit = _transmitter(radio, config.tx_options)
@@ -65,13 +63,34 @@ class Node:
         seq = urandom(5)
         self._phase = seq[4]
         self.relay = Relay(
-            config, scheme, self.router, self.transmit, clock, self._count, frame_bytes, seq
+            config, scheme, self.router, self.transmit, clock, self.count, frame_bytes, seq
         )
-        self._prefix = self.relay.prefix
-        self._accept = self.relay.accept
+        self._send = self.relay.send
         self.max_payload = self.relay.max_payload
         self._due_ms = self._retry_ms = clock.ticks_ms()
         self.on_other = None  # type: Callable[[bytes, bytes], bool] | None
+
+        def poll(
+            receive: "Any" = radio.receive,
+            prefix: bytes = self.relay.prefix,
+            accept: "Any" = self.relay.accept,
+            self: Node = self,
+        ) -> bool:
+            """Handle one received packet; False when there was none. May raise OSError.
+
+            Its tools are locals, and so few that a call takes nothing from the heap.
+            """
+            frame = receive()
+            if frame is None:
+                return False
+            packet = frame["payload"]
+            if packet.startswith(prefix) and not frame["broadcast"]:
+                accept(packet)
+            else:
+                self._sort(packet, frame["sender_eui64"])
+            return True
+
+        self.poll = poll
         if config.report_ms and not router:
             from node_firmware import report
 
@@ -83,7 +102,7 @@ class Node:
             if isinstance(payload, int):
                 raise TypeError("payload must be bytes or str")
             payload = payload.encode() if isinstance(payload, str) else bytes(payload)
-        return self.relay.send(payload)
+        return self._send(payload)
 
     def every(self, interval_ms: int, callback: "Callable[[], object]") -> None:
         """Call `callback()` at this interval. Nothing is relayed while it runs."""
@@ -100,33 +119,12 @@ class Node:
         counters.update(self._counters)
         return counters
 
-    def poll(self) -> bool:
-        """Handle one received packet; False when there was none."""
-        try:
-            frame = self._receive()
-        except OSError:
-            self._count("radio_error")
-            return False
-        if frame is None:
-            return False
-        packet = frame["payload"]
-        if packet.startswith(self._prefix) and not frame["broadcast"]:
-            self._accept(packet)
-        elif packet.startswith(self._beacons.prefix):
-            address = frame["sender_eui64"]
-            if not (address and self.router.heard(packet, bytes(address))):
-                self._count("bad_beacon")
-            self._due_ms = self._clock.ticks_ms()
-        elif not (self.on_other and self.on_other(packet, frame["sender_eui64"])):
-            self._count("foreign")
-        return True
-
     def tick(self) -> int:
         """Do whatever is due; return the milliseconds until more will be."""
         clock = self._clock
         now = clock.ticks_ms()
         wait_ms = clock.ticks_diff(self._due_ms, now)
-        if wait_ms <= 0:
+        if wait_ms <= 0 or self.relay.waiting:  # failed sends may call for another parent
             wait_ms = self.router.tick()
             for timer in self.timers:  # run from here, which leaves a callback the most stack
                 if clock.ticks_diff(timer[0], now) <= 0:
@@ -142,25 +140,33 @@ class Node:
             if not 0 < pause_ms <= _RETRY_MS:
                 pause_ms = 0 if self.relay.retry() else _RETRY_MS
                 self._retry_ms = clock.ticks_add(now, pause_ms)
-                self._due_ms = now  # failed sends may have given the router news to pass on
             wait_ms = min(wait_ms, pause_ms)
         return wait_ms
 
     def app_failed(self, error: object) -> None:
         """An application's fault must not stop the relay. Want of heap goes on to `boot.run`."""
-        self._count("app_error")
+        self.count("app_error")
         print("app error:", repr(error))
         if isinstance(error, MemoryError):
             raise error
 
-    def _send_beacon(self, packet: bytes, address: bytes = BROADCAST) -> bool:
+    def _sort(self, packet: bytes, sender: bytes) -> None:
+        """Whatever is not data."""
+        if packet.startswith(self._beacons.prefix):
+            if not (sender and self.router.heard(packet, bytes(sender))):
+                self.count("bad_beacon")
+            self._due_ms = self._clock.ticks_ms()
+        elif not (self.on_other and self.on_other(packet, sender)):
+            self.count("foreign")
+
+    def _send_beacon(self, packet: bytes, address: bytes) -> bool:
         try:
             self.transmit(address, packet)
         except OSError:
             if address is BROADCAST:
-                self._count("radio_error")
+                self.count("radio_error")
             return False
         return True
 
-    def _count(self, name: str) -> None:
+    def count(self, name: str) -> None:
         self._counters[name] = (self._counters.get(name, 0) + 1) & 0x1FFFFFFF

@@ -54,7 +54,8 @@ class Relay:
             hops = len(plans)
             shortest = start + scheme.field_bytes(config, hops)
             growth = start + scheme.field_bytes(config, hops + 1) - shortest
-            plans.append((shortest, shortest + self.max_payload, growth, hops + 1, embed))
+            longest = shortest + self.max_payload if hops else -1  # no radio sends 0 hops
+            plans.append((shortest, longest, growth, hops + 1, embed))
         self._key = fold = None
         if config.seal:
             from node_firmware.seal import Key
@@ -93,7 +94,7 @@ class Relay:
             except IndexError:
                 return self._count("malformed" if size < HEADER_BYTES else "hop_limit")
             if is_heard:
-                if not hops or size < shortest or size > longest:
+                if size < shortest or size > longest:
                     return self._count("malformed")
                 source = packet[SOURCE_AT]
                 id_low = packet[_ID_LOW_AT]
@@ -116,7 +117,7 @@ class Relay:
             attempts = _ATTEMPTS
             while attempts:
                 link = router.parent
-                if not link:
+                if link is None:  # `not link` would look for __bool__ first
                     break
                 edge = link.edge
                 if edge is None:
@@ -135,7 +136,7 @@ class Relay:
                     attempts -= 1
                     continue
                 if link.penalty:
-                    link.penalty = link.penalty * 7 >> 3
+                    link.penalty, link.misses = link.penalty * 7 >> 3, 0
                 self.sent = self.sent + 1 & 0x1FFFFFFF
                 return True
             return is_heard and self._hold(packet)
@@ -150,13 +151,14 @@ class Relay:
         size = self._length(payload)
         if size > self.max_payload:
             raise ValueError("payload of %d bytes; the most is %d" % (size, self.max_payload))
-        header = header or self._header
+        if header is None:
+            header = self._header
         at = _ID_LOW_AT
         while header[at] == 255 and at > SEQ_AT:
             header[at] = 0
             at -= 1
         header[at] = header[at] + 1 & 255
-        if self._key:
+        if self._key is not None:
             path_tag = bytes(self._payload_at - HEADER_BYTES - TAG_BYTES)
             payload = self._key.source_tag(header, payload) + path_tag + payload
         packet = header + payload  # type: Any

@@ -1,8 +1,12 @@
-"""Finds a parent toward the RSU from neighbours' beacons.
+"""Finds a parent toward an RSU from neighbours' beacons. docs/routing.md gives the reasons.
 
-The RSU numbers its beacons in rounds, and a node repeats its parent's round with its own cost. No
-loop can form, as in Babel: a parent must have a newer round than the one we advertised, or the same
-round and a cost below the lowest we advertised in it. A descendant has neither.
+An RSU numbers its beacons in rounds, and a node repeats its parent's round with its own cost.
+
+- No loop can form, as in Babel: a parent is an RSU, or has a newer round than we advertised, or the
+  same round and a cost below the lowest we advertised in it. A descendant has none of these.
+- No route is advertised on faith: a neighbour becomes the parent once it has acknowledged a beacon.
+- A node passes on every third round. It is eager, and passes on each, for a while after a change
+  or after hearing NO_ROUTE. That is also how it asks its parent for a newer round.
 """
 
 from node_firmware.beacon import NO_ROUTE, ROUND_MASK, Beacons
@@ -15,11 +19,20 @@ if TYPE_CHECKING:
 
     from node_firmware.interfaces import Clock, Config
 
+BROADCAST = b"\0\0\0\0\0\0\xff\xff"
 _MAX_LINKS = const(8)  # about 100 bytes of heap each
 _HOP_COST = const(128)  # high beside losses, which retries mend, so routes keep within max_hops
-_HYSTERESIS = const(24)
-_DEAD = const(224)  # after many failures in a row; it rests until its next beacon
-_STALE_ROUNDS = const(8)  # a link that loses half its beacons misses so many once in 256
+_OVERDUE_COST = const(1024)
+_HYSTERESIS = const(32)
+_GOOD = const(16)  # penalties
+_BAD = const(224)
+_POOR_COST = const(576)  # of one hop
+_DEAD = const(112)  # failures in a row: once in 9,000 times on a link that carries 2% of frames
+_GONE = const(6)  # the same, for a neighbour that is no longer heard
+_STALE_ROUNDS = const(32)
+_EAGER_BEACONS = const(4)
+_MAX_PROBES = const(8)
+_MAX_TRIALS = const(3)  # at one time, since a failed probe blocks for about 14 ms
 
 
 def _total(link: Link) -> int:
@@ -28,127 +41,236 @@ def _total(link: Link) -> int:
     return link.cost + _HOP_COST + (link.loss >> 2) + failures
 
 
+def _slot(link: Link) -> int:
+    """Where its failures are remembered. Every RSU is node 0, so those go by their addresses."""
+    return link.node or 255 + (sum(link.address) & 15)
+
+
+def _is_behind(round_: int, other: int) -> bool:
+    return other >= 0 and round_ - other & ROUND_MASK > ROUND_MASK >> 1
+
+
 class Gradient:
     def __init__(
         self,
         config: "Config",
         beacons: Beacons,
         clock: "Clock",
-        broadcast: "Callable[[bytes], None]",
+        send: "Callable[[bytes, bytes], bool]",
         urandom: "Callable[[int], bytes]",
     ) -> None:
         self._config = config
         self._beacons = beacons
         self._clock = clock
-        self._broadcast = broadcast
+        self._send = send
         self._urandom = urandom
         self._links = []  # type: list[Link]
-        self._round = -1
-        self._floor = NO_ROUTE
-        self._routed_ms = self._due_ms = clock.ticks_ms()
+        self._penalties = bytearray(272)  # of the links that have left the table
+        self._round = self._parents_round = self._asked = self._wanted = -1
+        self._floor = self._cost = NO_ROUTE
+        self._hops = 0
+        self._eager = _EAGER_BEACONS
+        self._suspect = None  # type: Link | None  # a link that failed, and gets another chance
+        self._routed_ms = self._sent_ms = self._check_ms = clock.ticks_ms()
+        self._due_ms = self._sent_ms  # type: int | None
+        self._beacon = beacons.build(config.node, 0, NO_ROUTE, 0, 0)
         self.parent = None  # type: Link | None
         if config.next_hop is not None and config.next_hop_address:
             self.parent = Link(config.next_hop, config.next_hop_address)
             self._links.append(self.parent)
+        # A radio that reports no failure shows it on a send to nobody. Then beacons must do.
+        self._is_blind = config.next_hop is None and send(self._beacon, b"\0\x13\xa2\0\0\0\0\0")
 
     def heard(self, packet: bytes, address: bytes) -> bool:
         fields = self._beacons.parse(packet)
         if fields is None:
             return False
         node, round_, cost, hops, count = fields
-        link = self._link_to(node, address, cost)
-        if link:
-            if link.count >= 0 and count != link.count:
-                for _ in range(min(8, (count - link.count - 1) & 255)):
-                    link.loss += (256 - link.loss) >> 3
-                link.loss -= link.loss >> 3
-                link.penalty -= (link.penalty + 15) >> 4
-            if round_ != link.round:
-                link.fresh_ms = self._clock.ticks_ms()
-            link.address = address
-            link.round, link.cost, link.hops, link.count = round_, cost, hops, count
-            self._choose()
-        return True
-
-    def failed(self, link: Link) -> None:
-        link.penalty = min(link.penalty + (256 - link.penalty >> 3), _DEAD)
-        self._choose()
-
-    def doubt(self) -> None:
-        self._choose()
-
-    def tick(self) -> int:
-        clock = self._clock
-        if clock.ticks_diff(self._due_ms, clock.ticks_ms()) <= 0:
-            self._choose()
-            self._advertise()
-        return clock.ticks_diff(self._due_ms, clock.ticks_ms())
-
-    def _link_to(self, node: int, address: bytes, cost: int) -> "Link | None":
-        """The table's entry for `node`; a newcomer takes the worst one's place if it is better."""
-        config = self._config
+        config, parent = self._config, self.parent
+        now = self._check_ms = self._clock.ticks_ms()
+        if cost > self._cost + _POOR_COST and parent and self._hops < config.max_hops:
+            self._eager = _EAGER_BEACONS  # it would be far better off with us
+            if cost == NO_ROUTE and round_ and not _is_behind(round_, parent.round):
+                self._wanted = round_
         if (
             node == config.node
             or node >= config.nodes
             or config.next_hop not in (None, node)
             or (config.neighbours is not None and bytes((node,)) not in config.neighbours)
         ):
-            return None
+            return True
+        is_welcome = cost != NO_ROUTE and (
+            not parent or (not count + config.node & 15 and cost + _HOP_COST < self._cost)
+        )
+        link = self._link_to(node, address, cost, is_welcome)
+        if link:
+            if link.count >= 0 and count != link.count:
+                for _ in range(min(8, (count - link.count - 1) & 255)):
+                    link.loss += (256 - link.loss) >> 3
+                link.loss -= link.loss >> 3
+            link.address, link.heard_ms = address, now
+            link.round, link.cost, link.hops, link.count = round_, cost, hops, count
+            if is_welcome and link.penalty and link is not parent:
+                self._suspect = link
+        return True
+
+    def failed(self, link: Link) -> None:
+        link.penalty = min(link.penalty + (256 - link.penalty >> 3), _BAD)
+        link.misses += 1
+        self._check_ms = self._clock.ticks_ms()
+
+    def doubt(self) -> None:
+        self._eager = _EAGER_BEACONS
+
+    def tick(self) -> int:
+        clock = self._clock
+        now = clock.ticks_ms()
+        if clock.ticks_diff(self._check_ms, now) <= 0:
+            self._check_ms = clock.ticks_add(now, self._config.beacon_ms >> 1)
+            self._choose(now)
+            self._plan(now)
+        if self._due_ms is not None and clock.ticks_diff(self._due_ms, now) <= 0:
+            self._advertise(now)
+        wait_ms = clock.ticks_diff(self._check_ms, now)
+        if self._due_ms is None:
+            return wait_ms
+        return min(wait_ms, clock.ticks_diff(self._due_ms, now))
+
+    def _link_to(self, node: int, address: bytes, cost: int, is_welcome: bool) -> "Link | None":
+        """The table's entry. A newcomer takes the worst one's place if it is better, or welcome."""
         worst = None
         for link in self._links:
-            if link.node == node:
+            if link.node == node and (node or link.address == address):
                 return link
             if link is not self.parent and (worst is None or _total(link) > _total(worst)):
                 worst = link
         link = Link(node, address)
-        link.cost = cost
+        link.cost, link.penalty = cost, self._penalties[_slot(link)]
+        if link.penalty == _BAD:
+            link.misses = _DEAD
         if worst and len(self._links) == _MAX_LINKS:
-            if _total(link) >= _total(worst):
+            if _total(link) >= _total(worst) and not is_welcome:
                 return None
+            self._penalties[_slot(worst)] = worst.penalty
             self._links.remove(worst)
         self._links.append(link)
         return link
 
-    def _is_usable(self, link: Link) -> bool:
-        if link.cost == NO_ROUTE or link.hops >= self._config.max_hops or link.penalty == _DEAD:
-            return False
-        ahead = (link.round - self._round) & ROUND_MASK
-        return self._round < 0 or (ahead <= ROUND_MASK >> 1 if ahead else link.cost < self._floor)
+    def _rank(self, link: Link, now: int) -> int:
+        """What a route over it would cost; NO_ROUTE if it may not be the parent."""
+        config = self._config
+        age_ms = self._clock.ticks_diff(now, link.heard_ms)
+        if not 0 <= age_ms <= _STALE_ROUNDS * config.beacon_ms:
+            link.cost = NO_ROUTE
+        if link.cost == NO_ROUTE or link.hops >= config.max_hops:
+            return NO_ROUTE
+        # The more of its beacons are lost, the less its silence says.
+        silence = 16 * age_ms // config.beacon_ms - (
+            link.loss * link.loss >> 6 if link.loss > 64 else 0
+        )
+        if link.misses >= (_GONE if silence > 24 else _DEAD):
+            return NO_ROUTE
+        if link.node and link is not self.parent:  # staying put closes no loop
+            is_same = link.round == self._round
+            if link.cost >= self._floor if is_same else _is_behind(link.round, self._round):
+                return NO_ROUTE
+        is_overdue = silence > 48 + (link.loss >> 1) and (self._is_blind or not link.node)
+        # An RSU's radio acknowledges when its host has died. Only the lack of beacons shows that.
+        return _total(link) + _OVERDUE_COST * is_overdue
 
-    def _choose(self) -> None:
-        clock = self._clock
-        now = clock.ticks_ms()
-        stale_ms = _STALE_ROUNDS * self._config.beacon_ms
-        old = self.parent
-        best = None
-        best_total = NO_ROUTE
-        for link in self._links:
-            if not 0 <= clock.ticks_diff(now, link.fresh_ms) <= stale_ms:
-                link.cost = NO_ROUTE
-            total = _total(link) - (_HYSTERESIS if link is old else 0)
-            if link.node == self._config.next_hop or (total < best_total and self._is_usable(link)):
-                best, best_total = link, total
+    def _choose(self, now: int) -> None:
+        old, proved = self.parent, self._suspect
+        if proved and not self._try(proved):
+            proved = None
+        self._suspect = None
+        for _ in range(_MAX_TRIALS):
+            best, lowest = None, NO_ROUTE
+            for link in self._links:
+                rank = self._rank(link, now)
+                if link is old and rank < NO_ROUTE:  # the weaker a route, the noisier its cost
+                    rank -= _HYSTERESIS + (rank - _HOP_COST * (link.hops + 1) >> 2)
+                if link.node == self._config.next_hop or rank < lowest:
+                    best, lowest = link, min(rank, lowest)
+            if not best or best is old or best is proved or self._config.next_hop is not None:
+                break
+            if self._try(best):
+                proved = best
+        else:
+            usable = [link for link in (old, proved) if link and self._rank(link, now) < NO_ROUTE]
+            best = usable[-1] if usable else None
+            self._check_ms = self._clock.ticks_add(now, 200)
         self.parent = best
         if old and old is not best:
             old.edge = None
-        if best:
-            self._routed_ms = now
-        elif clock.ticks_diff(now, self._routed_ms) > stale_ms:
-            self._round = -1  # our descendants have timed out; the RSU's clock may have gone back
-        if (best.round != self._round and best.cost != NO_ROUTE) if best else old:
-            # Pass news on soon, at a random moment so that siblings do not collide.
-            delay_ms = 10 + self._urandom(1)[0]
-            if delay_ms < clock.ticks_diff(self._due_ms, now):
-                self._due_ms = clock.ticks_add(now, delay_ms)
+            if self._rank(old, now) >= _OVERDUE_COST:  # things are moving
+                self._eager = _EAGER_BEACONS
 
-    def _advertise(self) -> None:
+    def _try(self, link: Link) -> bool:
+        """Probe with our last beacon until the link shows itself good or bad. True if it works."""
+        works = False
+        for count in range(_MAX_PROBES):
+            if self._send(self._beacon, link.address):
+                works, link.misses, link.penalty = True, 0, link.penalty * 3 >> 2
+            else:
+                link.misses, link.penalty = link.misses + 1, min(link.penalty + 256 >> 1, _BAD)
+            if link.penalty == _BAD or (count and link.penalty < _GOOD):
+                break
+        return works
+
+    def _plan(self, now: int) -> None:
+        """Time the next beacon if there is cause for one, and ask for a round if need be."""
+        clock, config, parent = self._clock, self._config, self.parent
+        cost, hops = self._offer(now)
+        is_news = hops != self._hops or abs(cost - self._cost) > _HOP_COST
+        if is_news or self._is_blind or not parent:
+            self._eager = _EAGER_BEACONS
+        half_rounds = 0 if self._eager else 5
+        if parent and hops:
+            self._routed_ms = now
+            if clock.ticks_diff(now, parent.heard_ms) > 10 * config.beacon_ms:
+                self._wanted, self._asked = parent.round, -1
+            if self._wanted != self._asked:
+                request = self._beacons.build(config.node, self._wanted, NO_ROUTE, 0, 0)
+                if self._send(request, parent.address):
+                    self._asked = self._wanted
+                self._wanted = self._asked
+        elif clock.ticks_diff(now, self._routed_ms) > _STALE_ROUNDS * config.beacon_ms:
+            self._round = -1  # our descendants have timed out, so any round is safe
+        if not (parent and hops) or parent.round == self._parents_round:
+            half_rounds = 3 if self._eager else 7
+        is_time = clock.ticks_diff(now, self._sent_ms) >= half_rounds * config.beacon_ms >> 1
+        if self._due_ms is None and (is_news or is_time):
+            # At a random moment, so that siblings do not collide.
+            self._due_ms = clock.ticks_add(now, 10 + self._urandom(1)[0])
+
+    def _offer(self, now: int) -> "tuple[int, int]":
+        """Our cost and hops."""
         parent = self.parent
-        cost, hops = NO_ROUTE, 0
-        if parent and parent.cost != NO_ROUTE:
-            cost, hops = min(_total(parent), NO_ROUTE), min(parent.hops + 1, 255)
-            self._floor = min(cost, self._floor) if parent.round == self._round else cost
-            self._round = parent.round
-        self._broadcast(self._beacons.build(self._config.node, max(self._round, 0), cost, hops))
-        clock = self._clock
-        pause_ms = self._config.beacon_ms * 3 // 2 + self._urandom(1)[0]
-        self._due_ms = clock.ticks_add(clock.ticks_ms(), pause_ms)
+        if not parent or parent.cost == NO_ROUTE:
+            return NO_ROUTE, 0
+        is_fixed = self._config.next_hop is not None
+        cost = _total(parent) if is_fixed else self._rank(parent, now)
+        return min(cost, NO_ROUTE), min(parent.hops + 1, 255)
+
+    def _advertise(self, now: int) -> None:
+        parent, had_route = self.parent, self._hops
+        self._cost, self._hops = self._offer(now)
+        if parent and self._hops:
+            round_ = parent.round
+            if (
+                not parent.node
+                and _is_behind(round_, self._round + 1 & ROUND_MASK)
+                and self._round >= 0
+            ):
+                # Rounds never go back. This RSU will overtake ours when it hears it.
+                round_ = self._round + (round_ != self._parents_round) & ROUND_MASK
+            self._floor = min(self._cost, self._floor) if round_ == self._round else self._cost
+            self._round, self._parents_round = round_, parent.round
+        self._beacon = self._beacons.build(
+            self._config.node, max(self._round, 0), self._cost, self._hops
+        )
+        self._send(self._beacon, BROADCAST)
+        # A new route is told twice: along a chain, each beacon lost would cost a round.
+        self._due_ms = self._clock.ticks_add(now, 500) if self._hops and not had_route else None
+        self._sent_ms = now
+        self._eager = max(0, self._eager - 1)

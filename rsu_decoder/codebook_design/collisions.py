@@ -61,7 +61,9 @@ class Collisions:
 
     def evidence(self) -> Evidence:
         loops, failures = self._loops, len(self._shared) + len(np.unique(self._shared))
-        of_loops = loops and LoopEvidence(loops.full_hops, loops.count, len(self._mistaken))
+        of_loops = (
+            LoopEvidence(loops.full_hops, loops.count, len(self._mistaken)) if loops else None
+        )
         return Evidence(self._max_hops, self._paths.count, failures, True, of_loops)
 
     def sample(self, rng: np.random.Generator, count: int) -> Iterator[set[int]]:

@@ -9,7 +9,9 @@ Keys = NDArray[np.uint64]
 
 _BLOCK_KEYS = 2**16  # keeps temporary arrays in the cache
 _FEW_KEYS = 2**12  # so few are searched as quickly as they are sieved
-_SIEVE_AFTER = 1 / 100  # making the sieve costs about as much as searching for this share of the keys
+_SIEVE_AFTER = (
+    1 / 100
+)  # making the sieve costs about as much as searching for this share of the keys
 # Four bits of a word, for each value of a key's lowest twelve. They change the time only.
 _MASKS = np.bitwise_or.reduce(
     np.uint32(1) << np.random.default_rng(0).integers(32, size=(4, 2**12), dtype=np.uint32)
@@ -35,9 +37,7 @@ class KeySet:
         return near[self._search(keys[near])]
 
     def _search(self, keys: Keys) -> NDArray[np.bool_]:
-        found: NDArray[np.bool_]
-        found = self._keys.take(self._keys.searchsorted(keys), mode="clip") == keys
-        return found
+        return np.asarray(self._keys.take(self._keys.searchsorted(keys), mode="clip") == keys)
 
     @cached_property
     def _words(self) -> NDArray[np.uint32]:

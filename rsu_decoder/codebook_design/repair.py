@@ -114,7 +114,9 @@ class _Repair:
                 culprits.add(free[self._rng.integers(len(free))])
         return sorted(culprits)
 
-    def _least_colliding(self, edge: int, paths: Keys, loops: Keys, batch: int) -> NDArray[np.uint8]:
+    def _least_colliding(
+        self, edge: int, paths: Keys, loops: Keys, batch: int
+    ) -> NDArray[np.uint8]:
         """Tries ever more signatures, until one is clean or they cost more than a new round."""
         best: NDArray[np.uint8] = self._signatures[edge]
         # In order, look-ups stay in the cache.

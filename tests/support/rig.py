@@ -11,7 +11,8 @@ from codebooks import random_codebook
 from networks import make_settings
 
 from node_firmware.link import Link
-from node_firmware.node import BROADCAST, Node
+from node_firmware.node import Node
+from node_firmware.routing import BROADCAST
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import Secrets
 from testbed.air import virtual_address

@@ -7,7 +7,13 @@ from codebooks import colliding_paths, random_codebook, random_route
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rsu_decoder.codebook.codebook import Codebook, Evidence, LoopEvidence, complete_edges, draw_signatures
+from rsu_decoder.codebook.codebook import (
+    Codebook,
+    Evidence,
+    LoopEvidence,
+    complete_edges,
+    draw_signatures,
+)
 from rsu_decoder.codebook.paths import AllPaths, count_paths
 from rsu_decoder.codebook_design import choose, forecast
 from rsu_decoder.codebook_design.choose import design_codebook, grow_codebook, promising_sizes
