@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _WATCHDOG_MS = const(60000)
-_POLLS = const(16)  # between looks at the timers, each of which keeps a packet waiting longer
+POLLS = const(16)  # between looks at the timers, each of which keeps a packet waiting longer
 _APP_REST_S = const(60)
 
 
@@ -50,7 +50,7 @@ def run() -> None:
                 finally:
                     print("ncee node", node.id, "running")
             while app_due_s:  # with no nap, which a packet would have to wait out
-                for _ in range(_POLLS if tick() else 1):
+                for _ in range(POLLS if tick() else 1):
                     if poll():
                         quiet_s = 0
                         break

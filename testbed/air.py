@@ -6,15 +6,16 @@ Each try and each acknowledgement is lost independently. Collisions and fading a
 import random
 from typing import NamedTuple
 
+from rsu_decoder.schemes.delay_model import BYTE_US
+
 BROADCAST = b"\0\0\0\0\0\0\xff\xff"
 MAC_TRIES = 4
 RECEIVE_QUEUE = 4  # packets that a radio holds for MicroPython
 
-_BYTE_US = 32
 _OVERHEAD_BYTES = 6 + 21 + 2 + 2  # PHY header, MAC header with 64-bit addresses, Digi's, FCS
 _BACKOFF_US = 320
 _CLEAR_AND_TURN_US = 128 + 192
-_ACK_US = 192 + 11 * _BYTE_US
+_ACK_US = 192 + 11 * BYTE_US
 _ACK_WAIT_US = 864
 
 
@@ -32,7 +33,7 @@ def virtual_address(node: int) -> bytes:
 
 def frame_us(payload_bytes: int, backoff_slots: float = 3.5) -> int:
     """From the start of a try to the last byte on air; by default with the mean back-off."""
-    on_air_us = (_OVERHEAD_BYTES + payload_bytes) * _BYTE_US
+    on_air_us = (_OVERHEAD_BYTES + payload_bytes) * BYTE_US
     return round(backoff_slots * _BACKOFF_US) + _CLEAR_AND_TURN_US + on_air_us
 
 

@@ -1,8 +1,8 @@
 """Makes a trial network of each scheme, and sends random paths through firmware and recovery."""
 
 from dataclasses import dataclass, replace
-from math import log2, perm
-from statistics import median
+from math import inf, log2, perm
+from statistics import fmean, median
 from time import perf_counter
 from typing import Literal
 
@@ -16,12 +16,13 @@ from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.settings import Settings
-from rsu_decoder.schemes import SCHEMES
+from rsu_decoder.schemes import SCHEMES, delay_model
 from rsu_decoder.schemes.scheme import Packet, Scheme
 from testbed.embedding import Embedder
 
 _TIMED_PACKETS = 100
-_FAIR_PRICE_BYTES = 4  # for a hidden route: about 5% of a frame
+NEEDS = ("known", "hidden", "proved")
+"""What a user wants of a path."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,12 @@ class Option:
     error_basis: Literal["proved", "sampled", "forecast"] | None = None
     sampled_paths: int | None = None
     decode_us: float | None = None
+    added_us: float | None = None
+    """Modelled: what it adds to each hop over plain forwarding."""
+    source_us: float | None = None
+    """Modelled: what the source's seal takes, once for each packet."""
+    hides_path: bool = False
+    proves_path: bool = False
 
 
 def bound_bits(nodes: int, hops: int) -> float:
@@ -42,33 +49,38 @@ def bound_bits(nodes: int, hops: int) -> float:
     return log2(perm(nodes - 2, hops - 1))
 
 
-def compare(nodes: int, hops: int, seal: str, progress: Progress = silent) -> list[Option]:
+def compare(
+    nodes: int, hops: int, seal: str, speed: float = delay_model.SPEED, progress: Progress = silent
+) -> list[Option]:
     common = Settings(nodes, hops, seal=seal)
-    return [_option(common, kind, progress) for kind in SCHEMES.values()]
+    return [_option(common, kind, speed, progress) for kind in SCHEMES.values()]
 
 
-def recommend(options: list[Option]) -> tuple[str, str]:
-    """A scheme, and why."""
-    by_scheme = {option.scheme: option for option in options}
-    ncee, plain = by_scheme["ncee"], by_scheme["list"]
-    if not ncee.max_payload:
-        return "list", "It never errs, and at this size ncee leaves no room for a payload."
-    if plain.field_bytes == [0]:
-        return "list", "With one hop there is no route to tell, and the list adds nothing."
-    price = plain.max_payload - ncee.max_payload
-    cost = f"{price} more byte{'s' * (price != 1)}"
-    if ncee.error_basis == "proved" and price <= _FAIR_PRICE_BYTES:
-        return "ncee", (
-            f"It never errs, and for {cost} than the list it hides the route from a casual "
-            "reader. If that does not matter, take the list."
-        )
-    return "list", (
-        "It is the smallest and never errs. Take ncee if hiding the route from a casual reader "
-        f"is worth {cost}."
-    )
+def recommend(options: list[Option], need: str) -> tuple[str, str]:
+    """The quickest scheme that never errs and meets the need, and why."""
+    sure = [one for one in options if one.max_payload and one.error_basis == "proved"]
+    sure.sort(key=lambda option: option.added_us or inf)
+    if all(len(option.field_bytes or ()) == 1 for option in sure):
+        return sure[0].scheme, "With one hop there is no route to tell, and it adds the least."
+    meeting = {
+        "known": sure,
+        "hidden": [option for option in sure if option.hides_path],
+        "proved": [option for option in sure if option.proves_path],
+    }[need]
+    best = (meeting or sure)[0]
+    does = {"known": "", "hidden": " and hide the path", "proved": " and prove the path"}[need]
+    reason = f"Of those that never err{does * bool(meeting)}, it adds the least delay to a hop."
+    for other in meeting[1:]:
+        if other.proves_path > best.proves_path and _journey_us(other) < _journey_us(best):
+            reason += f" With the source's seal counted, {other.scheme} is quicker, and proves it."
+    return best.scheme, reason
 
 
-def _option(common: Settings, kind: type[Scheme], progress: Progress) -> Option:
+def _journey_us(option: Option) -> float:
+    return (option.added_us or inf) * len(option.field_bytes or ()) + (option.source_us or 0)
+
+
+def _option(common: Settings, kind: type[Scheme], speed: float, progress: Progress) -> Option:
     nodes, hops = common.nodes, common.max_hops
     try:
         scheme = kind.sized(nodes, hops)
@@ -84,8 +96,27 @@ def _option(common: Settings, kind: type[Scheme], progress: Progress) -> Option:
     network = new_network(settings, 0, progress)
     config, errors = network.shared_config, network.settings.scheme.errors(network.context)
     known = errors.rate, errors.basis, errors.sampled_paths
-    decode_us = round(_decode_seconds(network) * 1e6, 1)
-    return Option(kind.name, config.field_sizes, config.max_payload, *known, decode_us)
+    return Option(
+        kind.name,
+        config.field_sizes,
+        config.max_payload,
+        *known,
+        decode_us=round(_decode_seconds(network) * 1e6, 1),
+        added_us=_added_us(network, speed),
+        source_us=round(delay_model.SOURCE_TAG_INSTRUCTIONS / speed * bool(config.seal), 1),
+        hides_path=kind.hides_path,
+        proves_path=network.settings.seal == "path",
+    )
+
+
+def _added_us(network: Network, speed: float) -> float | None:
+    config = network.shared_config
+    instructions = network.settings.scheme.embed_instructions(config.nodes, config.max_hops)
+    if instructions is None:
+        return None
+    instructions += delay_model.PATH_TAG_INSTRUCTIONS * (config.seal == 2)
+    added_bytes = fmean(config.field_sizes) + wire.TAG_BYTES * config.seal
+    return delay_model.added_us(instructions, added_bytes, speed)
 
 
 def _decode_seconds(network: Network) -> float:

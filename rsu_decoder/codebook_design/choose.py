@@ -9,7 +9,6 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import takewhile
 
 import numpy as np
 
@@ -25,6 +24,10 @@ from rsu_decoder.common.progress import Progress, silent
 
 TARGET_ERROR = 1e-4
 MAX_SYMBOLS = 256
+_SPARE_BYTES = 2  # of payload, that a quicker size may cost
+
+Delay = Callable[[int], float]
+"""What a hop takes with so many symbols."""
 
 _JOINT_WORK = 3 * repair.WORK  # a few rounds where the loops are most
 _LOOP_WORK = repair.WORK // 3  # for a size that the user fixed, once its paths are certified
@@ -56,15 +59,15 @@ def design_codebook(
     progress: Progress = silent,
     *,
     fits: Callable[[int], bool] = lambda symbols: True,
+    delay: Delay | None = None,
 ) -> Codebook:
-    """The same arguments give the same codebook. Without `symbols`, the smallest good one."""
-    sizes = [symbols] if symbols else list(takewhile(fits, promising_sizes(nodes, max_hops)))
+    """The same arguments give the same codebook. Without `symbols`, the first good one."""
+    sizes = [symbols] if symbols else list(filter(fits, promising_sizes(nodes, max_hops, delay)))
     for size in sizes:
         rng = np.random.default_rng([entropy, size])
-        edges, listable = complete_edges(nodes), is_enumerable(nodes, max_hops)
-        weight = None if listable else _best_weight(nodes, max_hops, size)
+        edges, weight = complete_edges(nodes), signature_weight(nodes, max_hops, size)
         codebook = Codebook(edges, draw_signatures(rng, len(edges), size, weight))
-        if listable:
+        if weight is None:
             codebook = _certify(codebook, max_hops, rng, 0, progress, insist=bool(symbols))
         elif symbols:
             codebook = _QUICK(codebook, max_hops, rng, progress=progress)
@@ -77,9 +80,9 @@ def design_codebook(
     if not sizes:
         raise too_large(nodes, max_hops)
     raise InputError(
-        f"{sizes[-1]} symbols are the most that leave room for a payload, and do not show under "
+        f"{max(sizes)} symbols are the most that leave room for a payload, and do not show under "
         f"one error in {1 / TARGET_ERROR:,.0f}; use fewer hops or the list scheme, or take them "
-        f"as they are with --symbols {sizes[-1]}"
+        f"as they are with --symbols {max(sizes)}"
     )
 
 
@@ -110,24 +113,40 @@ def grow_codebook(
     return _certify_paths(grown, max_hops, rng, len(codebook.edges), progress)
 
 
-def promising_sizes(nodes: int, max_hops: int) -> list[int]:
-    """From the smallest that is forecast to do. Each fills its bytes at the last hop."""
-    by_bytes = {_field_bytes(size, max_hops): size for size in range(1, MAX_SYMBOLS + 1)}
-    sizes = list(by_bytes.values())
-    return sizes[bisect_left(sizes, True, key=partial(_is_promising, nodes, max_hops)) :]
+def promising_sizes(nodes: int, max_hops: int, delay: Delay | None = None) -> list[int]:
+    """Those forecast to do, in the order to try them. Each fills its bytes at the last hop.
+
+    With `delay`, the quickest of the sizes near the smallest comes first.
+    """
+    is_promising = partial(_is_promising, nodes, max_hops)
+    every = range(1, MAX_SYMBOLS + 1)
+    sizes = list({ncee.size(size, max_hops): size for size in every}.values())
+    sizes = sizes[bisect_left(sizes, True, key=is_promising) :]
+    if not (sizes and delay):
+        return sizes
+    most_bytes = ncee.size(sizes[0], max_hops) + _SPARE_BYTES
+    near = [
+        size
+        for size in every[max(0, sizes[0] - 8) : sizes[0] + 7]
+        if ncee.size(size, max_hops) <= most_bytes and (size >= sizes[0] or is_promising(size))
+    ]
+    # Of about equally quick ones, the largest leaves the most room to grow.
+    tolerated = 1.02 * min(map(delay, near))
+    quickest = max(size for size in near if delay(size) <= tolerated)
+    return [quickest, *(size for size in sizes if size > quickest), *sizes[: sizes[0] < quickest]]
+
+
+def signature_weight(nodes: int, max_hops: int, symbols: int) -> int | None:
+    """None for fair bits."""
+    return None if is_enumerable(nodes, max_hops) else _best_weight(nodes, max_hops, symbols)
 
 
 def too_large(nodes: int, max_hops: int) -> InputError:
     return InputError(
         f"no room for a payload: {nodes} nodes and {max_hops} hops need over {MAX_SYMBOLS} "
-        f"symbols ({_field_bytes(MAX_SYMBOLS, max_hops)} bytes), more than a frame holds; "
+        f"symbols ({ncee.size(MAX_SYMBOLS, max_hops)} bytes), more than a frame holds; "
         "use fewer hops or the list scheme"
     )
-
-
-def _field_bytes(symbols: int, hops: int) -> int:
-    groups, planes, lane_bytes, _ = ncee.layout(symbols, hops)
-    return groups * planes + lane_bytes
 
 
 def _is_promising(nodes: int, hops: int, symbols: int) -> bool:

@@ -57,6 +57,12 @@ class Bloom(Scheme):
             f'variant = "{self.variant}"  # "paper" or "one-digest"'
         )
 
+    def embed_instructions(self, nodes: int, hops: int) -> int:
+        if self.hashes == 1:
+            return 19_250
+        is_paper = self.variant == "paper"
+        return 4_800 + 17_680 * self.hashes if is_paper else 22_000 + 2_000 * self.hashes
+
     def describe(self, context: Context) -> str:
         return f"{count(self.bits, 'bit')}, {count(self.hashes, 'hash')}, {self.variant}"
 

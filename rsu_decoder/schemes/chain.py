@@ -14,6 +14,9 @@ class Chain(Scheme):
     uses_sha256 = is_own_seal = signs_any_edge = True
     variant: ClassVar[str] = "sha256"
 
+    def embed_instructions(self, nodes: int, hops: int) -> int:
+        return 18_200
+
     def describe(self, context: Context) -> str:
         return "one hash a hop, which also seals the payload and the path"
 

@@ -15,6 +15,7 @@ from rsu_decoder.schemes.scheme import Context, Errors, Packet, PathFinder, Sche
 class IdList(Scheme):
     name = "list"
     kind = 2
+    hides_path = False
     variant: ClassVar[str] = "ids"
 
     id_bits: int = setting(whole(1, 8), 8, help="more leave room to grow (default: the fewest)")
@@ -35,6 +36,10 @@ class IdList(Scheme):
             )
         if nodes > 1 << self.id_bits:
             raise SettingError(("id_bits",), f"is too small for {nodes} nodes")
+
+    def embed_instructions(self, nodes: int, hops: int) -> int:
+        straddling = sum(hop * self.id_bits % 8 + self.id_bits > 8 for hop in range(hops - 1))
+        return (2_560 * (hops - 1) + 1_100 * straddling) // hops
 
     def describe(self, context: Context) -> str:
         return f"ids of {count(self.id_bits, 'bit')}"

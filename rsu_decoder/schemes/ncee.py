@@ -1,6 +1,7 @@
 """The paper's scheme: the field is the sum of the edges' signatures."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from node_firmware.interfaces import Config
@@ -13,6 +14,7 @@ from rsu_decoder.common.words import count, one_in
 from rsu_decoder.inputs.schema import setting, whole
 from rsu_decoder.recovery.algorithms import make_recoverer
 from rsu_decoder.recovery.result import Recovery
+from rsu_decoder.schemes import delay_model, ncee_cost
 from rsu_decoder.schemes.ncee_steps import module_source
 from rsu_decoder.schemes.scheme import Context, Errors, Fits, Packet, PathFinder, Scheme
 
@@ -45,7 +47,9 @@ class Ncee(Scheme):
     has_codebook = True
     variant: ClassVar[str] = "paper"
 
-    symbols: int = setting(whole(1, choose.MAX_SYMBOLS), 0, metavar="M", help="default: the fewest")
+    symbols: int = setting(
+        whole(1, choose.MAX_SYMBOLS), 0, metavar="M", help="default: the quickest that does"
+    )
     """0 until `design` has chosen."""
 
     @classmethod
@@ -53,7 +57,9 @@ class Ncee(Scheme):
         return module_source(config.parameters[0], config.max_hops).encode()
 
     def first_try(self, nodes: int, hops: int) -> Scheme:
-        sizes = [self.symbols] if self.symbols else choose.promising_sizes(nodes, hops)
+        if self.symbols:
+            return self
+        sizes = choose.promising_sizes(nodes, hops, partial(_added_us, nodes, hops))
         if not sizes:
             raise choose.too_large(nodes, hops)
         return Ncee(sizes[0])
@@ -62,9 +68,19 @@ class Ncee(Scheme):
         self, nodes: int, hops: int, entropy: int, fits: Fits, progress: Progress
     ) -> tuple[Scheme, Codebook]:
         codebook = choose.design_codebook(
-            nodes, hops, self.symbols or None, entropy, progress, fits=lambda m: fits(Ncee(m))
+            nodes,
+            hops,
+            self.symbols or None,
+            entropy,
+            progress,
+            fits=lambda m: fits(Ncee(m)),
+            delay=partial(_added_us, nodes, hops),
         )
         return Ncee(codebook.symbols), codebook
+
+    def embed_instructions(self, nodes: int, hops: int) -> int:
+        weight = choose.signature_weight(nodes, hops, self.symbols)
+        return ncee_cost.embed_instructions(self.symbols, hops, weight)
 
     def describe(self, context: Context) -> str:
         assert context.codebook
@@ -130,3 +146,8 @@ def _loop_cover(evidence: Evidence, max_hops: int) -> str:
     if loops.failures:
         return f"not certified: a path has the sum of {loops.failures:,} of {routes}{rest}"
     return f"certified: {routes} can be told from every path{rest}"
+
+
+def _added_us(nodes: int, hops: int, symbols: int) -> float:
+    mean_bytes = sum(ncee.size(symbols, hop + 1) for hop in range(hops)) / hops
+    return delay_model.added_us(Ncee(symbols).embed_instructions(nodes, hops), mean_bytes)

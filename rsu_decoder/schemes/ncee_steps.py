@@ -57,6 +57,9 @@ def _items(lines: Iterable[str]) -> list[str]:
 
 def _bound(body: tuple[str, ...], items: list[str]) -> list[str]:
     """With the cheapest way to each item of the edge filled in."""
+    stores = {value: target for target, _, value in (line.partition(" = ") for line in body)}
+    if len(body) == len(items) > 1 and stores.keys() == {f"{{{item}}}" for item in items}:
+        return [", ".join(stores[f"{{{item}}}"] for item in items) + " = edge"]
     if len(items) > _MAX_UNPACKED or len(items) > len(_items(body)) == 1:
         return [_ITEM.sub(lambda item: f"edge[{items.index(item[1])}]", line) for line in body]
     names = {item: f"item_{at}" for at, item in enumerate(items)}

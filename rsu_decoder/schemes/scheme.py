@@ -66,6 +66,8 @@ class Scheme(ABC):
     """Whether its settings stand under [name] in network.toml."""
     has_codebook: ClassVar[bool] = False
     uses_sha256: ClassVar[bool] = False
+    hides_path: ClassVar[bool] = True
+    """Whether a listener needs a secret, or many packets, to read the route."""
     is_own_seal: ClassVar[bool] = False
     """Whether its field proves payload and path, so that packets need no tags."""
     signs_any_edge: ClassVar[bool] = False
@@ -95,7 +97,7 @@ class Scheme(ABC):
         return "\n".join(f"{name} = {value}" for name, value in vars(self).items())
 
     def first_try(self, nodes: int, hops: int) -> "Scheme":
-        """The smallest that `design` may come to."""
+        """The size that `design` tries first."""
         return self
 
     def design(
@@ -103,6 +105,10 @@ class Scheme(ABC):
     ) -> tuple["Scheme", Codebook | None]:
         """The slow part of making a network."""
         return self, None
+
+    def embed_instructions(self, nodes: int, hops: int) -> int | None:
+        """A forecast of the delay bench's mean for one hop, for those who cannot run it."""
+        return None
 
     def check_nodes(self, nodes: int, *, growing: bool = False) -> None:  # noqa: B027
         """Raise if these settings cannot serve so many."""

@@ -3,7 +3,8 @@
 import gc
 import time
 
-from node_firmware.bench import Embedding, Variant
+from node_firmware.bench import Embedding, Plain, Variant
+from node_firmware.boot import POLLS
 from node_firmware.link import Link
 from node_firmware.node import Node
 
@@ -37,6 +38,9 @@ class Rig:
 
     def atcmd(self, command: str) -> int:
         return 255
+
+    def tick(self) -> int:
+        return 86400000  # the clock here counts instructions, and no timer is to fall due
 
 
 class Hop:
@@ -115,3 +119,18 @@ def measure(
         assert hop.node.counters() == {"sent": len(packets)}
         packets = sent
     return totals
+
+
+def wait(values: "dict[str, Any]") -> int:
+    """Ticks until the idle loop notices a packet, on average. A long call catches more packets."""
+    config = Config(values)  # type: Any
+    rig = Rig(0, [None] * 2, None)  # type: Any
+    node = Node(config, Plain(), rig, _clock, bytes, rig)
+    node.tick()
+    ticks = [0, 0]
+    for at, call in ((0, node.tick), (1, node.poll)) * 2:
+        start = _clock.ticks_us()
+        call()
+        ticks[at] = _clock.ticks_diff(_clock.ticks_us(), start)
+    poll, longest = ticks[1], sum(ticks)  # reading the clock stands in for the loop's own work
+    return (longest**2 + (POLLS - 1) * poll**2) // (2 * (longest + (POLLS - 1) * poll))

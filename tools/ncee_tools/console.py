@@ -58,6 +58,18 @@ def checked(check: Callable[[str], Any]) -> Callable[[str], Any]:
 seed = whole(0, 2**63 - 1)
 
 
+def add_speed_flag(parser: argparse.ArgumentParser) -> None:
+    from rsu_decoder.schemes.delay_model import SPEED
+
+    parser.add_argument(
+        "--speed",
+        type=number(0.1, 100_000),
+        default=SPEED,
+        metavar="N",
+        help=f"a radio's wasm32 instructions a µs, as 'ncee doctor' prints it (default: {SPEED:g})",
+    )
+
+
 def print_json(rows: Iterable[Mapping[str, Any]]) -> None:
     for row in rows:
         print(json.dumps(row))

@@ -1,15 +1,18 @@
 """The schemes and settings that the bench compares, at equal mean field size."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
-from node_firmware import wire
+from node_firmware import probe, wire
 from node_firmware.bench import Variant
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes import SCHEMES
+from rsu_decoder.schemes.bloom import Bloom
+from rsu_decoder.schemes.bloom_size import choose_bloom
 from rsu_decoder.schemes.ncee import Ncee
 from rsu_decoder.schemes.scheme import Scheme
 
@@ -19,12 +22,15 @@ class Contender:
     scheme: Scheme | None
     """None forwards with no provenance."""
     seal: str = "off"
+    is_as_init: bool = False
+    """At the size that `ncee init` would pick, and not at NCEE's."""
 
     @property
     def names(self) -> dict[str, Any]:
         """What tells its row from the others."""
         scheme = self.scheme
         variant = getattr(scheme, "variant", "default") if scheme else "forward-only"
+        variant = "as-init" if self.is_as_init else variant
         return {
             "scheme": scheme.name if scheme else "none",
             "variant": "path-seal" if self.seal == "path" else variant,
@@ -54,6 +60,7 @@ class Contender:
 
 
 PLAIN = Contender(None)
+_bloom_size = cache(choose_bloom)
 
 
 def paper_network() -> Network:
@@ -64,10 +71,7 @@ def paper_network() -> Network:
 def check_room(network: Network, load: str, load_bytes: int) -> None:
     """Every contender's packet must have room for `load` at its last hop."""
     settings = network.settings
-    needed = load_bytes + max(
-        wire.payload_at(wire.SEALS.index(contender.seal)) + contender.field_bytes(network)[-1]
-        for contender in contenders(network)
-    )
+    needed = load_bytes + max(_bytes(one, network) for one in contenders(network))
     if needed > settings.radio.frame_bytes:
         raise InputError(
             f"{load} over {settings.max_hops} hops takes {needed} bytes, and a frame holds "
@@ -82,4 +86,22 @@ def contenders(network: Network) -> list[Contender]:
     shape = settings.nodes, settings.max_hops, max(1, round(sum(sizes) / len(sizes)))
     rivals = sorted((s.rivals(*shape) for s in SCHEMES.values() if not s.has_codebook), key=len)
     own = [PLAIN, Contender(settings.scheme), Contender(settings.scheme, "path")]
-    return own + [Contender(scheme) for family in rivals for scheme in family]
+    others = [Contender(scheme) for family in rivals for scheme in family]
+    first_bloom = next(at for at, one in enumerate(others) if isinstance(one.scheme, Bloom))
+    others[first_bloom:first_bloom] = _bloom_as_init(network)
+    return own + others
+
+
+def _bloom_as_init(network: Network) -> list[Contender]:
+    """Nothing where it would leave no room for a probe."""
+    settings = network.settings
+    if size := _bloom_size(settings.nodes, settings.max_hops):
+        contender = Contender(Bloom(*size), is_as_init=True)
+        probe_bytes = probe.ROUTE_AT + (1 + probe.TIME_BYTES) * settings.max_hops
+        if _bytes(contender, network) + probe_bytes <= settings.radio.frame_bytes:
+            return [contender]
+    return []
+
+
+def _bytes(contender: Contender, network: Network) -> int:
+    return wire.payload_at(wire.SEALS.index(contender.seal)) + contender.field_bytes(network)[-1]

@@ -4,7 +4,7 @@ import json
 import random
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -30,18 +30,18 @@ def _files(network: Network) -> dict[str, bytes]:
 
 
 def _rounds(
-    network: Network, rounds: int, seed: int, progress: Progress
+    network: Network, rounds: int, seed: int, progress: Progress, only: Sequence[Contender] = ()
 ) -> Iterator[tuple[str, list[Contender]]]:
     """For each round, a script's first lines with a fresh path, and a fresh order of contenders."""
     check_room(network, "the bench's packet", len(PAYLOAD))
     rng = random.Random(seed)
-    everyone = contenders(network)
+    everyone = only or contenders(network)
     for done in range(rounds):
         progress("measuring", done, rounds)
         path = rng.sample(range(1, network.settings.nodes), network.settings.max_hops)
         nodes = [vars(network.node_config(node)) for node in path]
         yield (
-            f"from stopwatch import measure\nnodes = {nodes!r}\n",
+            f"from stopwatch import measure, wait\nnodes = {nodes!r}\n",
             rng.sample(everyone, len(everyone)),
         )
 
@@ -76,11 +76,18 @@ def measure_native(
 
 
 def measure_wasm(
-    network: Network, rounds: int, seed: int, samples: Samples, progress: Progress
+    network: Network,
+    rounds: int,
+    seed: int,
+    samples: Samples,
+    progress: Progress,
+    only: Sequence[Contender] = (),
 ) -> None:
     files = _files(network)
     count = _WASM_BATCH * network.settings.max_hops
-    for start, order in _rounds(network, rounds, seed, progress):
+    for start, order in _rounds(network, rounds, seed, progress, only):
+        waiting = int(run_wasm(start + "print(wait(nodes[0]))", files))
         for contender in order:
             call = f"print(measure(nodes, {contender.setting}, {_WASM_BATCH}, False))"
             _record(samples, contender, run_wasm(start + call, files), "instructions", count)
+            samples.add(contender, wait_instructions=waiting)

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
@@ -15,6 +16,7 @@ from testbed.sim.medium import Frame, Medium, Trail
 from testbed.sim.station import Station
 from testbed.topology.links import LinkTable
 from testbed.virtual_xbee import api_frames
+from testbed.virtual_xbee.adapter import Adapter, Pacer
 
 _READ_TIMEOUT_US = 100_000
 
@@ -28,31 +30,42 @@ def hardware_ring(network: Network, url: str) -> Iterator[Ring]:
         )
     radio = network.settings.radio
     with open_port(url, radio.baud, timeout=_READ_TIMEOUT_US / 1e6) as port:
-        yield Ring(network, RoundTripTimer(port, radio, time.perf_counter), addresses)
+        with suppress(AttributeError, ValueError, OSError, NotImplementedError):
+            port.set_low_latency_mode(True)  # on Linux, it cuts an FTDI adapter's 16 ms to 1
+        yield Ring(network, RoundTripTimer(port, radio, time.perf_counter, time.sleep), addresses)
 
 
 @contextmanager
 def virtual_ring(
-    network: Network, seed: int, micropython: str | None, *, delay_us: int = 0, pdr: float = 1.0
+    network: Network,
+    seed: int,
+    micropython: str | None,
+    *,
+    delay_us: int = 0,
+    pdr: float = 1.0,
+    adapter: Adapter | None = None,
 ) -> Iterator[Ring]:
     """A node's processing takes what it takes on this host, plus `delay_us`."""
     nodes = range(1, network.settings.max_hops + 1)
     medium = Medium(network, LinkTable.desk([wire.RSU, *nodes], pdr), seed)
-    port = _VirtualPort(medium, network.settings.radio.baud)
+    port = _VirtualPort(medium, network.settings.radio.baud, adapter)
     with ExitStack() as stack:
         for node in nodes:
             config = network.node_config(node, bench=True)
             station = Station(medium, config, micropython, told=True, metered=True)
             stack.enter_context(closing(station)).receive_delay_us = delay_us
-        timer = RoundTripTimer(port, network.settings.radio, lambda: medium.now_us / 1e6)
+        timer = RoundTripTimer(
+            port, network.settings.radio, lambda: medium.now_us / 1e6, port.sleep
+        )
         yield Ring(network, timer, {node: medium.addresses[node] for node in nodes})
 
 
 class _VirtualPort:
     """The RSU's radio and its serial line. Reading is what moves time on."""
 
-    def __init__(self, medium: Medium, baud: int) -> None:
-        self._medium = medium
+    def __init__(self, medium: Medium, baud: int, adapter: Adapter | None) -> None:
+        self._medium, self._baud = medium, baud
+        self._pacer = Pacer(adapter, 0) if adapter else None
         self._byte_us = 1e6 * SERIAL_BITS_PER_BYTE / baud
         self._framer = Framer(2)
         self._received = bytearray()
@@ -70,6 +83,9 @@ class _VirtualPort:
         del self._received[:size]
         return data
 
+    def sleep(self, duration_s: float) -> None:
+        self._medium.run(self._medium.now_us + round(1e6 * duration_s))
+
     def write(self, data: bytes) -> int:
         for request in filter(None, map(api_frames.parse_transmit, self._framer.feed(data))):
             start_us = self._after_sending(data)
@@ -79,7 +95,13 @@ class _VirtualPort:
 
     def _hear(self, frame: Frame) -> None:
         data = api_frames.receive_frame(frame.sender, frame.payload, frame.rssi_dbm)
-        self._medium.at(self._after_sending(data), lambda: self._received.extend(data))
+        batches = [(self._after_sending(data) / 1e6, data)]
+        if self._pacer:
+            batches = [
+                *self._pacer.batches(self._medium.now_us / 1e6, data, self._baud, with_gaps=False)
+            ]
+        for time_s, batch in batches:
+            self._medium.at(round(1e6 * time_s), partial(self._received.extend, batch))
 
     def _after_sending(self, data: bytes) -> int:
         return self._medium.now_us + round(len(data) * self._byte_us)

@@ -5,6 +5,7 @@ from typing import Any
 
 from node_firmware import wire
 from rsu_decoder.network.network import Network
+from rsu_decoder.schemes.delay_model import BYTE_US, SPEED, added_us
 from testbed import air
 from testbed.benches.delay.contenders import contenders
 from testbed.benches.delay.samples import Samples, summarise
@@ -16,7 +17,7 @@ _TIMES = ("embed_us", "embed_instructions", "step_us", "step_instructions", "hop
 _ALLOCATIONS = ("embed_alloc_bytes", "step_alloc_bytes")
 
 
-def rows(network: Network, target: str, samples: Samples) -> list[Row]:
+def rows(network: Network, target: str, samples: Samples, speed: float = SPEED) -> list[Row]:
     found = []
     for contender in contenders(network):
         values = samples.values.get(contender)
@@ -45,8 +46,24 @@ def rows(network: Network, target: str, samples: Samples) -> list[Row]:
             row["modelled_air_us"] = fmean(air.hop_us(before_field + size) for size in sizes)
         if "embed_us" in row and (whole_us := whole_hop_us(row)):
             row["embed_share_of_hop"] = round(row["embed_us"] / whole_us, 7)
+        if "wait_instructions" in values:
+            row["wait_instructions"] = round(fmean(values["wait_instructions"]))
         found.append(row)
+    for plain in (row for row in found if row["scheme"] == "none" and "step_instructions" in row):
+        for row in found:
+            row |= _modelled(row, plain["step_instructions"], speed)
     return found
+
+
+def _modelled(row: Row, plain_instructions: float, speed: float) -> Row:
+    added_bytes = wire.TAG_BYTES * wire.SEALS.index(row["seal"]) + row["field_bytes"]
+    air_us = air.hop_us(wire.HEADER_BYTES + len(PAYLOAD)) + BYTE_US * added_bytes
+    busy = row["wait_instructions"] + row["step_instructions"]
+    return {
+        "speed": speed,
+        "added_us": added_us(row["step_instructions"] - plain_instructions, added_bytes, speed),
+        "modelled_hop_us": round(busy / speed + air_us, 1),
+    }
 
 
 def whole_hop_us(row: Row) -> float | None:

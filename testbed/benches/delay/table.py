@@ -26,6 +26,8 @@ def table(rows: list[Row]) -> tuple[list[str], list[list[str]]]:
         "alloc B": lambda row: f"{row['embed_alloc_bytes']:.0f}",
         f"step {shown}": lambda row: form.format(row[step]),
         "× none": lambda row: f"{row[step] / plain[step]:.2f}",
+        "added µs (modelled)": lambda row: f"{row['added_us']:,.0f}",
+        "hop µs (modelled)": lambda row: f"{row['modelled_hop_us']:,.0f}",
         "hop µs": lambda row: f"{row['hop_us']:.0f}",
         "hop 95% CI": lambda row: interval(row, "hop_us", "{:.0f}"),
         "of a hop": lambda row: f"{row['embed_share_of_hop']:.3%}",

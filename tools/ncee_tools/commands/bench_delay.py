@@ -12,6 +12,7 @@ from ncee_tools import console
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.common.progress import Progress
+from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
 from testbed.benches.results import write_csv
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 EXAMPLE = """\
 ncee bench delay --out results
 ncee bench delay --target wasm32 --json
+ncee bench delay --sweep 15/4,50/8 --out results
 ncee bench delay net --target hardware --port /dev/ttyUSB0 --out results"""
 
 _ROUNDS = {"micropython": 100, "wasm32": 2, "virtual": 30, "hardware": 100}
@@ -30,7 +32,16 @@ _log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("network", nargs="?", type=Path, metavar="NET", help="default: the paper's n=15, h=4")
-    add("--target", choices=list(_ROUNDS), default="micropython", help="default: %(default)s")
+    add("--target", choices=list(_ROUNDS), help="default: micropython")
+    add(
+        "--sweep",
+        nargs="?",
+        const=(),
+        type=_sizes,
+        metavar="N/H,...",
+        help="on wasm32, over these nodes and hops (default: 16 sizes)",
+    )
+    console.add_speed_flag(parser)
     add("--port", help="the RSU's port, for the hardware target")
     add("--rounds", type=console.whole(1, 100_000), metavar="N", help="samples of each scheme")
     add("--seed", type=console.seed, default=0, metavar="K", help="for paths and the order")
@@ -45,10 +56,13 @@ def run(args: argparse.Namespace) -> None:
     from testbed.benches.delay.samples import Samples
     from testbed.benches.delay.table import table
 
+    args.target = args.target or ("micropython" if args.sweep is None else "wasm32")
     if args.port and args.target != "hardware":
         raise InputError("--port is for real radios; add --target hardware")
     if args.out:
         plots.require_matplotlib()
+    if args.sweep is not None:
+        return _sweep(args)
     network = _network(args)
     # Samples from radios take long to get, so they are always kept.
     folder = args.out or (network.folder if args.target == "hardware" else None)
@@ -64,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
             with console.progress() as progress:
                 _measure(args, network, samples, progress)
         finally:
-            rows = report.rows(network, args.target, samples)
+            rows = report.rows(network, args.target, samples, args.speed)
             if rows and args.json:
                 console.print_json(rows)
             elif rows:
@@ -74,6 +88,36 @@ def run(args: argparse.Namespace) -> None:
                 _write(args.out / f"delay-{args.target}", rows)
     if args.out:
         _draw(args, network, rows)
+
+
+def _sizes(text: str) -> list[tuple[int, int]]:
+    sizes = []
+    for word in text.replace(",", " ").split():
+        nodes, slash, hops = word.partition("/")
+        if not slash:
+            raise argparse.ArgumentTypeError(f"{word!r} is not nodes/hops, such as 15/4")
+        count = console.whole(3, MAX_NODES)(nodes)
+        sizes.append((count, console.whole(1, min(MAX_HOPS, count - 1))(hops)))
+    return list(dict.fromkeys(sizes))
+
+
+def _sweep(args: argparse.Namespace) -> None:
+    from testbed.benches.delay import sweep
+
+    if args.network or args.target != "wasm32":
+        raise InputError("--sweep makes its own networks, on wasm32; leave NET and --target out")
+    work = args.sweep or sweep.SIZES, args.rounds or 4, args.seed, args.speed
+    with console.progress() as progress:
+        rows = list(sweep.sweep(*work, progress))
+    if args.json:
+        console.print_json(rows)
+    else:
+        console.print_table(*sweep.table(rows))
+        print(f"+µs is what a hop gains, modelled at {args.speed:g} instructions a microsecond.")
+    if args.out:
+        args.out.mkdir(parents=True, exist_ok=True)
+        _write(args.out / "delay-sweep", rows)
+        sweep.draw(args.out / "delay-sweep.png", rows)
 
 
 def _network(args: argparse.Namespace) -> "Network":

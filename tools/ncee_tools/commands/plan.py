@@ -7,11 +7,20 @@ from ncee_tools import console
 from node_firmware import wire
 from rsu_decoder.common import words
 from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
-from testbed.scheme_comparison import Option, bound_bits, compare, recommend
+from rsu_decoder.schemes import SCHEMES
+from testbed.scheme_comparison import NEEDS, Option, bound_bits, compare, recommend
 
-EXAMPLE = "ncee plan --nodes 15 --max-hops 4"
+EXAMPLE = "ncee plan --nodes 15 --max-hops 4\nncee plan --nodes 60 --max-hops 8 --need proved"
 
-_HEADS = ("scheme", "field bytes after each hop", "errors", "payload bytes", "decode µs")
+_HEADS = (
+    "scheme",
+    "field bytes after each hop",
+    "errors",
+    "payload bytes",
+    "decode µs",
+    "hop +µs",
+    "source +µs",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,14 +28,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--nodes", type=whole(2, MAX_NODES), required=True, metavar="N", help="counting the RSU")
     add("--max-hops", type=whole(1, MAX_HOPS), required=True, metavar="H", help="the longest path")
     add("--seal", choices=wire.SEALS, type=str.lower, default="source", help="default: source")
+    add(
+        "--need",
+        choices=NEEDS,
+        type=str.lower,
+        help="of a path (default: hidden; proved with --seal path)",
+    )
+    console.add_speed_flag(parser)
     add("--json", action="store_true", help="one object for each scheme")
 
 
 def run(args: argparse.Namespace) -> None:
     nodes, hops = args.nodes, min(args.max_hops, args.nodes - 1)
+    need = args.need or ("proved" if args.seal == "path" else "hidden")
+    seal = "path" if need == "proved" else args.seal
     with console.progress() as progress:
-        options = compare(nodes, hops, args.seal, progress)
-    bound, (best, reason) = bound_bits(nodes, hops), recommend(options)
+        options = compare(nodes, hops, seal, args.speed, progress)
+    bound, (best, reason) = bound_bits(nodes, hops), recommend(options, need)
     if args.json:
         console.print_json(
             asdict(option) | {"bound_bits": round(bound, 2), "recommended": option.scheme == best}
@@ -34,20 +52,22 @@ def run(args: argparse.Namespace) -> None:
         )
         return
     console.print_table(_HEADS, map(_cells, options), left=3)
-    print(f"\nInformation bound: {bound:.1f} bits after {words.count(hops, 'hop')}.")
+    print(f"\nDelays are modelled, at {args.speed:g} instructions a microsecond.")
+    print(f"Information bound: {bound:.1f} bits after {words.count(hops, 'hop')}.")
     print(f"Recommended: {best}. {reason}")
-    flags = f" --scheme {best}" * (best != "ncee") + f" --seal {args.seal}" * (
-        args.seal != "source"
-    )
+    flags = f" --scheme {best}" * (best != "ncee")
+    flags += f" --seal {seal}" * (seal != "source" and not SCHEMES[best].is_own_seal)
     print(f"  ncee init net --nodes {nodes} --max-hops {hops}{flags}")
 
 
 def _cells(option: Option) -> list[str]:
     sizes = words.series(option.field_bytes) if option.field_bytes else "more than a frame"
     if option.decode_us is None:
-        return [option.scheme, sizes, "-", "no room", "-"]
+        return [option.scheme, sizes, "-", "no room", "-", "-", "-"]
     payload = str(option.max_payload)
-    return [option.scheme, sizes, _errors(option), payload, f"{option.decode_us:,.0f}"]
+    times = (option.decode_us, option.added_us, option.source_us)
+    shown = ("-" if time_us is None else f"{time_us:,.0f}" for time_us in times)
+    return [option.scheme, sizes, _errors(option), payload, *shown]
 
 
 def _errors(option: Option) -> str:

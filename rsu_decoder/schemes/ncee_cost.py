@@ -1,0 +1,62 @@
+"""Forecasts what a generated NCEE step costs, with no interpreter at hand.
+
+It runs the steps on random signatures and prices each operation. The prices are wasm32
+instructions, fitted to `ncee bench delay`, and a test holds the two together.
+"""
+
+import ast
+from functools import lru_cache
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from node_firmware.schemes import ncee
+from rsu_decoder.codebook.codebook import draw_signatures
+from rsu_decoder.common import syntax
+from rsu_decoder.schemes.ncee_steps import module_source
+
+_PATHS = 16
+_CALL = 1150
+_PRICES: dict[type, int] = {
+    ast.Subscript: 280,
+    ast.BinOp: 210,
+    ast.AugAssign: 240,
+    ast.Name: 50,
+    ast.If: 40,
+    ast.For: 1340,
+    ast.Call: 3610,
+    ast.Tuple: 160,
+}
+
+
+@lru_cache(256)
+def embed_instructions(symbols: int, max_hops: int, weight: int | None) -> int:
+    """The mean over the hops of the longest paths. `weight` is that of each signature."""
+    tree = syntax.parse(module_source(symbols, max_hops))
+    for node in tree.body:
+        if isinstance(node, ast.FunctionDef) and node.name.startswith("_hop"):
+            node.body = _metered(node.body)
+    module: dict[str, Any] = {"spent": []}
+    exec(compile(ast.fix_missing_locations(tree), "<steps>", "exec"), module)
+    rows = draw_signatures(np.random.default_rng(0), _PATHS * max_hops, symbols, weight)
+    config = SimpleNamespace(signatures=np.packbits(rows, axis=1, bitorder="little").tobytes())
+    for first in range(0, len(rows), max_hops):
+        packet = bytearray()
+        for hops, step in enumerate(module["steps"](config)):
+            packet = packet.ljust(ncee.size(symbols, hops + 1), b"\0")
+            step(packet, module["edge"](config, first + hops))
+    return _CALL + int(sum(module["spent"])) // len(rows)
+
+
+def _metered(body: list[ast.stmt]) -> list[ast.stmt]:
+    """The same lines, after one that notes the price of all but their inner blocks."""
+    price = 0
+    for line in body:
+        parts: list[ast.AST] = [line]
+        if isinstance(line, ast.If | ast.For):
+            parts = [line.test if isinstance(line, ast.If) else line.iter]
+            price += _PRICES.get(type(line), 0)
+            line.body = _metered(line.body)
+        price += sum(_PRICES.get(type(node), 0) for part in parts for node in ast.walk(part))
+    return [*syntax.parse(f"spent.append({price})").body, *body]
