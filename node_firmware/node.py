@@ -100,7 +100,7 @@ class Node:
         """Send to the RSU, now or once there is a route. False when the queue was full."""
         if type(payload) is not bytes:
             if isinstance(payload, int):
-                raise TypeError("payload must be bytes or str")
+                raise TypeError("not bytes or str")
             payload = payload.encode() if isinstance(payload, str) else bytes(payload)
         return self._send(payload)
 

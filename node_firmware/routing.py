@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from node_firmware.interfaces import Clock, Config
 
 BROADCAST = b"\0\0\0\0\0\0\xff\xff"
-_MAX_LINKS = const(8)  # about 100 bytes of heap each
+_MAX_LINKS = const(6)  # about 130 bytes of heap each
 _HOP_COST = const(128)  # high beside losses, which retries mend, so routes keep within max_hops
 _OVERDUE_COST = const(1024)
 _HYSTERESIS = const(32)
@@ -31,6 +31,7 @@ _DEAD = const(112)  # failures in a row: once in 9,000 times on a link that carr
 _GONE = const(6)  # the same, for a neighbour that is no longer heard
 _STALE_ROUNDS = const(32)
 _EAGER_BEACONS = const(4)
+_RSU_SLOTS = const(16)
 _MAX_PROBES = const(8)
 _MAX_TRIALS = const(3)  # at one time, since a failed probe blocks for about 14 ms
 
@@ -43,7 +44,7 @@ def _total(link: Link) -> int:
 
 def _slot(link: Link) -> int:
     """Where its failures are remembered. Every RSU is node 0, so those go by their addresses."""
-    return link.node or 255 + (sum(link.address) & 15)
+    return link.node + _RSU_SLOTS if link.node else sum(link.address) % _RSU_SLOTS
 
 
 def _is_behind(round_: int, other: int) -> bool:
@@ -65,7 +66,9 @@ class Gradient:
         self._send = send
         self._urandom = urandom
         self._links = []  # type: list[Link]
-        self._penalties = bytearray(272)  # of the links that have left the table
+        self._penalties = bytearray(
+            _RSU_SLOTS + config.nodes
+        )  # of the links that have left the table
         self._round = self._parents_round = self._asked = self._wanted = -1
         self._floor = self._cost = NO_ROUTE
         self._hops = 0
@@ -138,18 +141,20 @@ class Gradient:
 
     def _link_to(self, node: int, address: bytes, cost: int, is_welcome: bool) -> "Link | None":
         """The table's entry. A newcomer takes the worst one's place if it is better, or welcome."""
-        worst = None
+        worst, highest = None, 0
         for link in self._links:
             if link.node == node and (node or link.address == address):
                 return link
-            if link is not self.parent and (worst is None or _total(link) > _total(worst)):
-                worst = link
+            # One that is no longer heard may have driven off.
+            total = _total(link) + (abs(self._clock.ticks_diff(self._check_ms, link.heard_ms)) >> 6)
+            if total > highest and link is not self.parent:
+                worst, highest = link, total
         link = Link(node, address)
         link.cost, link.penalty = cost, self._penalties[_slot(link)]
         if link.penalty == _BAD:
             link.misses = _DEAD
         if worst and len(self._links) == _MAX_LINKS:
-            if _total(link) >= _total(worst) and not is_welcome:
+            if _total(link) >= highest and not is_welcome:
                 return None
             self._penalties[_slot(worst)] = worst.penalty
             self._links.remove(worst)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 def config_values(names: "tuple[str, ...]") -> "list[Any]":
     import ncee_config
 
-    return [getattr(ncee_config, name) for name in names]
+    return [getattr(ncee_config, name, None) for name in names]
 
 
 def heap() -> "tuple[int, int] | None":
@@ -46,6 +46,23 @@ def timer_step_us() -> "int | None":
     return min(steps) if steps else None
 
 
+def workload_us() -> int:
+    """Times a fixed mix of what a relay does: calls, look-ups, and sums of bytes."""
+    import utime
+
+    frame, out = {"payload": bytes(32)}, bytearray(32)
+
+    def step(packet: bytes, at: int) -> None:
+        out[at] = (packet[at] ^ out[-1]) + len(packet) & 255
+
+    start = utime.ticks_us()
+    for count in range(500):
+        packet = frame["payload"]
+        if packet.startswith(b"\0"):
+            step(packet, count & 31)
+    return int(utime.ticks_diff(utime.ticks_us(), start))
+
+
 def random_bytes_differ() -> bool:
     import uos
 
@@ -57,8 +74,11 @@ def embed_every_hop(config: "Config") -> bytes:
 
     scheme = schemes.load(config.kind)
     packet = bytearray(range(10))
-    for hops, step in enumerate(scheme.steps(config)):
+    steps = scheme.steps(config)
+    for hops in range(config.max_hops):
+        step = steps[hops]
         packet += bytes(scheme.field_bytes(config, hops + 1) - scheme.field_bytes(config, hops))
+        packet[9] = hops + 1
         if step:
             step(packet, scheme.edge(config, hops))
     return bytes(packet)

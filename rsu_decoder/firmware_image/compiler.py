@@ -11,8 +11,9 @@ from typing import Any
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.extras import require
+from rsu_decoder.firmware_image.attributes import shorten_attributes
 from rsu_decoder.firmware_image.layout import lay_out
-from rsu_decoder.firmware_image.linker import PACKAGE, link
+from rsu_decoder.firmware_image.linker import PACKAGE, Program, link
 from rsu_decoder.firmware_image.sources import APP_FILE, MAIN_FILE, firmware_source
 
 Version = tuple[int, int]
@@ -51,7 +52,8 @@ def compile_image(
 ) -> dict[str, bytes]:
     """Bytecode where there is a compiler for this version, such as (1, 20); else small sources.
 
-    With `all_stubs`, other code can import each of the firmware's modules by its own name.
+    With `all_stubs`, other code can import each of the firmware's modules, and use its
+    attributes, by their own names.
     """
     compiler = compiler_for(micropython_version)
     firmware = {name: text for name, text in image.items() if name.startswith(f"lib/{PACKAGE}/")}
@@ -85,12 +87,25 @@ def _linked(
     sources = {module: strip_source(dict(files)[path]) for module, path in paths.items()}
     program = link(sources)
     if not all_stubs:
+        shorten_attributes(program)
         kept = [f"{PACKAGE}.{name}" for name in _FLASHED_STUBS]
-        program = program._replace(exports={name: program.exports[name] for name in kept})
+        program = _without_unread(program._replace(exports={n: program.exports[n] for n in kept}))
     return {
         paths.get(module, f"lib/{module.replace('.', '/')}.py"): source
         for module, source in lay_out(program, in_parts=in_parts).items()
     }
+
+
+def _without_unread(program: Program) -> Program:
+    """Some of the firmware's tables are for the host alone."""
+    names = (node for line in program.body for node in ast.walk(line) if isinstance(node, ast.Name))
+    read = {name.id for name in names if isinstance(name.ctx, ast.Load)}
+    body = [
+        line
+        for line in program.body
+        if not isinstance(line, ast.Assign) or ast.unparse(line.targets[0]) in read
+    ]
+    return program._replace(body=body)
 
 
 @lru_cache(_CACHED_FILES)

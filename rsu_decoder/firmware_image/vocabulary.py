@@ -54,6 +54,9 @@ METHODS = {
 """By an expression that has them."""
 
 _OF_MODULES_OBJECTS = _words("buffer digest feed read update")  # the UART, a hash, the watchdog
+ATTRIBUTES = _OF_MODULES_OBJECTS.union(*METHODS.values(), *MODULES.values())
+_WITH_FALLBACKS = _words("hashlib uhashlib struct ustruct")  # which `compat` tries in turn
+_OPTIONAL = _words("mem_alloc mem_free")
 _GENERATED = ("ncee_config", "ncee_app", PACKAGE)
 
 
@@ -68,6 +71,17 @@ def names_used(sources: Iterable[bytes]) -> set[str]:
     )
 
 
+def checks(used: set[str]) -> Iterator[tuple[str, str]]:
+    """Each of the known names that is `used`, with a line of code that raises if it is missing."""
+    yield from ((name, name) for name in sorted(BUILTINS & used))
+    for example, methods in METHODS.items():
+        yield from ((f"{example}.{name}",) * 2 for name in sorted(methods & used))
+    for module, names in MODULES.items():
+        if module not in _WITH_FALLBACKS:
+            for name in sorted(names & used - _OPTIONAL):
+                yield f"{module}.{name}", f"import {module}; {module}.{name}"
+
+
 def doubtful_names(source: bytes) -> list[str]:
     """The built-ins and modules that an application uses, and a radio may lack."""
     tree = syntax.parse(source)
@@ -80,8 +94,7 @@ def unknown_names(sources: Iterable[bytes]) -> list[str]:
     trees = list(map(syntax.parse, sources))
     nodes = [node for tree in trees for node in ast.walk(tree)]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
-    known = _OF_MODULES_OBJECTS.union(*METHODS.values(), *MODULES.values())
-    known |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+    known = ATTRIBUTES | {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
     known |= {name for tree in trees for name in _offered(tree)}
     unknown = {name for tree in trees for name in _free_names(tree)} - BUILTINS
     unknown |= {f".{node.attr}" for node in attributes if node.attr not in known}

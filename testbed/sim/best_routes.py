@@ -1,8 +1,16 @@
 """The fixed routes that deliver most, as a yardstick for the nodes' own."""
 
+from dataclasses import replace
+from typing import Any
+
 from node_firmware.wire import RSU
-from testbed.air import MAC_TRIES
+from rsu_decoder.network.create import new_network
+from rsu_decoder.network.settings import MAX_HOPS, Settings
+from rsu_decoder.schemes.idlist import IdList
+from testbed.air import MAC_TRIES, virtual_address
+from testbed.sim.trial import run_trial
 from testbed.topology.links import LinkTable
+from testbed.topology.random_graphs import random_graph
 
 
 def best_next_hops(table: LinkTable, max_hops: int) -> dict[int, int]:
@@ -22,3 +30,21 @@ def best_next_hops(table: LinkTable, max_hops: int) -> dict[int, int]:
             return parents
         cost, node, to = min(offers)
         costs[node], hops[node], parents[node] = cost, hops[to] + 1, to
+
+
+def routing_trial(kind: str, nodes: int, seed: int, duration_s: float) -> dict[str, Any]:
+    """One random graph, run with the nodes' own routes and again with the best fixed ones."""
+    table = random_graph(kind, nodes, seed)
+    parents = best_next_hops(table, MAX_HOPS)
+    network = new_network(Settings(nodes, MAX_HOPS, scheme=IdList()), seed)
+    routing = replace(network.settings.routing, next_hop=parents)
+    fixed = replace(
+        network,
+        settings=replace(network.settings, routing=routing),
+        addresses={node: virtual_address(node) for node in range(nodes)},
+    )
+    own, best = (
+        run_trial(one, table, duration_s=duration_s, seed=seed).summary for one in (network, fixed)
+    )
+    counts = ("sent", "delivered", "looped", "wrong", "control_frames", "data_frames")
+    return {name: own[name] for name in counts} | {"fixed": best["delivered"]}

@@ -19,6 +19,7 @@ from testbed.interpreters.child import (
     find_micropython,
     write_files,
 )
+from testbed.sim.medium import is_beacon
 
 NET = network()
 
@@ -35,16 +36,17 @@ class Board:
     def spend(self, cpu_us):
         pass
 
-    def sleep(self, duration_us):
+    def set_interrupt_key(self, key):
+        self.interrupt_key = key
+
+    def receive(self):
         self.us += 25_000
         if self.us > self.end_us:
             raise GuestInterrupt
-
-    def receive(self):
         return Received(air.virtual_address(2), self.heard.pop(), False) if self.heard else None
 
     def transmit(self, dest, payload, tx_options):
-        if dest == air.BROADCAST:
+        if is_beacon(payload):
             return
         if self.is_alone:
             raise OSError(7005, "not acknowledged")
@@ -73,9 +75,11 @@ class Board:
 def run(tmp_path):
     def run(board, app=None, **changes):
         route = {"next_hop": 0, "next_hop_address": air.virtual_address(0), "reading_ms": 0}
+        route["report_ms"] = 0
         image = node_image(replace(NET.node_config(1), **route | changes), app)
         micropython = find_micropython()
-        write_files(tmp_path, compile_image(image, BYTECODE_VERSION if micropython else None))
+        version = BYTECODE_VERSION if micropython else None
+        write_files(tmp_path, compile_image(image, version, all_stubs=False))
         with (
             closing(Interpreter(board, tmp_path, micropython)) as interpreter,
             pytest.raises(GuestError, match="KeyboardInterrupt"),
@@ -110,3 +114,55 @@ def test_a_node_whose_application_fails_still_relays(run):
     board = run(Board(1, heard=[travel(NET, (2, 1))]), b"def setup(node):\n    1 / 0\n")
     assert b"app error: ZeroDivisionError" in board.printed
     assert [record.path for record in board.records] == [(2, 1, 0)]
+
+
+HOARDER = b"""
+hoard = None
+def setup(node):
+    def grow():
+        global hoard
+        while True:
+            hoard = [hoard]
+    node.every(500, grow)
+"""
+
+
+@pytest.mark.skipif(not find_micropython(), reason="no micropython")
+def test_a_relay_outlives_an_application_that_takes_the_whole_heap(run):
+    class Late(Board):
+        def receive(self):
+            if self.us == 3_000_000:
+                self.heard.append(travel(NET, (2, 1)))
+            return super().receive()
+
+    board = run(Late(4), HOARDER)
+    assert b"out of heap" in board.printed
+    assert [record.path for record in board.records] == [(2, 1, 0)]
+    assert board.feeds_s[-1] >= 3
+
+
+def test_one_allocation_that_fails_does_not_stop_the_application(run):
+    app = b"def setup(node):\n node.every(900, lambda: node.send('a'))\n raise MemoryError\n"
+    board = run(Board(2), app)
+    assert b"running" in board.printed
+    assert len(board.records) == 2
+
+
+def test_no_byte_on_the_uart_interrupts_a_node(run):
+    assert run(Board(0)).interrupt_key == -1
+
+
+@pytest.mark.skipif(not find_micropython(), reason="no micropython")
+def test_the_stand_in_lacks_what_a_radio_may_lack(run):
+    board = run(Board(0), b"def setup(node):\n    enumerate([])\n")
+    assert b"NameError" in board.printed
+
+
+def test_a_radio_that_fails_to_receive_is_survived(run):
+    class Flaky(Board):
+        def receive(self):
+            if (packet := super().receive()) or self.us % 100_000:
+                return packet
+            raise OSError(7005, "fault")
+
+    assert len(run(Flaky(3), reading_ms=1000).records) == 3

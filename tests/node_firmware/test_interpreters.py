@@ -11,6 +11,7 @@ from rig import Rig, network
 
 from node_firmware.beacon import Beacons
 from rsu_decoder.firmware_image.compiler import compile_image
+from rsu_decoder.firmware_image.heap import live_bytes
 from rsu_decoder.firmware_image.sources import node_image
 from testbed.interpreters.child import HEAP_BYTES, find_micropython, write_files
 from testbed.interpreters.wasm import run_wasm
@@ -86,7 +87,10 @@ def live_heap(net, *, strained, bench=False):
     A `strained` one has relayed the largest packets in many lengths, and has a full queue of them.
     """
     config = net.node_config(1, bench=bench)
-    beacons, source = Beacons(net.tag, config.seal, config.beacon_key), Rig(net, 14, parent=1)
+    beacons, source = (
+        Beacons(net.tag, config.beacon_seal, config.beacon_key),
+        Rig(net, 14, parent=1),
+    )
     for count in range(28):
         source.node.send(bytes(source.node.max_payload - count % 10 if strained else 8))
     packets = [beacons.build(n, 1, n, 0) for n in range(2, 14)] + [p for _, p in source.sent]
@@ -94,7 +98,7 @@ def live_heap(net, *, strained, bench=False):
         "booted_node.py": Path(soak_node.__file__).with_name("booted_node.py").read_bytes(),
         "traffic.py": f"PACKETS = {packets}\nFAILS_AFTER = {30 if strained else 40}".encode(),
     }
-    files = compile_image(node_image(config) | harness, (1, 20))
+    files = compile_image(node_image(config) | harness, (1, 20), all_stubs=False)
     measure = "import gc, booted_node\n{}\ngc.collect()\nprint(gc.mem_alloc())"
     *_, relayed, booted = run_wasm(measure.format("booted_node.hardware.boot()"), files).split()
     assert int(relayed) == (18 if strained else 28)
@@ -116,8 +120,10 @@ def test_the_live_heap_stays_within_its_budget(shape, bench, steady_kib, straine
     net = network(*shape)
     steady, strained = (live_heap(net, strained=flag, bench=bench) / 1024 for flag in (False, True))
     print(f"{shape}, bench {bench}: {steady:.1f} KiB, and {strained:.1f} under strain")
+    forecast = live_bytes(node_image(net.node_config(1, bench=bench)))
     assert 8 < steady <= steady_kib
     assert steady < strained <= strained_kib
+    assert forecast == pytest.approx(1024 * steady, rel=0.06)
 
 
 @pytest.mark.parametrize("version", [(1, 12), (1, 20)])

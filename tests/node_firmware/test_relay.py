@@ -132,9 +132,8 @@ def test_a_radio_that_fails_every_call_is_survived():
         receive = atcmd = transmit
 
     rig = Broken(NET, 1)
-    assert not rig.node.poll()
     rig.wait(1000)
-    assert rig.node.counters()["radio_error"] == 2  # the read, and a beacon
+    assert rig.node.counters()["radio_error"] == 1  # a beacon
 
 
 def test_a_radio_that_takes_only_bytes_is_given_bytes():

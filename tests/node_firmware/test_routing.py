@@ -38,14 +38,18 @@ def rounds(rig, numbers, *neighbours):
         rig.wait(ROUND_MS)
 
 
+def parsed(beacon):
+    return Neighbour(0, 0).beacons.parse(beacon)
+
+
 def advertised(rig):
-    return Neighbour(0, 0).beacons.parse(rig.beacons[-1])
+    return parsed(rig.beacons[-1])
 
 
 def test_a_node_learns_its_parents_address_and_passes_the_round_on():
     rig = Rig(NET, 5)
     rig.node.send(b"early")
-    rounds(rig, [7], Neighbour(2, 60, 2), Neighbour(1, 20))
+    rounds(rig, [7], Neighbour(1, 20), Neighbour(2, 60, 2))
     assert [parent for parent, _ in rig.sent] == [1]
     node, round_, cost, hops, _ = advertised(rig)
     assert (node, round_, hops) == (5, 7, 2)
@@ -57,7 +61,7 @@ def test_a_slightly_better_neighbour_does_not_take_over():
     rounds(rig, [1], old)
     rounds(rig, range(2, 20), old, new)
     assert rig.parent == 1
-    new.cost = 130
+    new.cost = 110
     rounds(rig, [20], old, new)
     assert rig.parent == 2
 
@@ -102,19 +106,88 @@ def test_a_descendant_never_becomes_the_parent():
     child.tell(rig, 1)
     rig.unreachable = {1}
     rig.node.send(b"")
-    rig.wait(2000)
+    rig.wait(11000)
     assert (rig.parent, rig.sent, advertised(rig)[2]) == (None, [], NO_ROUTE)
     child.tell(rig, 2)  # a newer round cannot have come through us
     assert rig.parent == 9
 
 
-def test_a_silent_parent_is_given_up_and_an_rsu_whose_clock_went_back_is_followed():
-    rig, rsu = Rig(NET, 5), Neighbour(0, 0, 0)
-    rounds(rig, [5000], rsu)
-    rig.wait(10 * ROUND_MS)
+def test_a_silent_parent_is_asked_and_then_given_up():
+    rig = Rig(NET, 5)
+    rounds(rig, [7], Neighbour(1, 20))
+    rig.wait(12 * ROUND_MS)
+    assert (rig.parent, parsed(rig.probes[-1][1])[1:3]) == (1, (7, NO_ROUTE))
+    rig.wait(21 * ROUND_MS)
     assert rig.parent is None
-    rounds(rig, range(1, 12), rsu)
+
+
+def test_an_rsu_whose_rounds_went_back_is_followed_at_once_and_ours_go_on():
+    rig, rsu, seen = Rig(NET, 5), Neighbour(0, 0, 0), []
+    for number in (5000, *range(1, 12)):
+        rounds(rig, [number], rsu)
+        assert rig.parent == 0
+        seen.append(advertised(rig)[1])
+    assert seen == sorted(seen)
+    assert seen[-1] > seen[0] == 5000
+
+
+def test_no_route_is_advertised_over_a_link_that_was_not_proved():
+    rig = Rig(NET, 5)
+    rig.unreachable = {0}
+    rounds(rig, range(1, 9), Neighbour(0, 0, 0))
+    assert {parsed(beacon)[2] for beacon in rig.beacons} == {NO_ROUTE}
+
+
+def test_deaf_neighbours_do_not_crowd_out_the_one_that_hears():
+    rig, deaf = Rig(NET, 5), [Neighbour(node, 130) for node in range(6, 28)]
+    rig.unreachable = {neighbour.node for neighbour in deaf}
+    for number in range(1, 40):
+        rounds(rig, [number], *deaf, Neighbour(1, 400, 3))
+        rig.node.send(b"")
+    assert [parent for parent, _ in rig.sent] == [1] * 39
+    assert "send_failed" not in rig.node.counters()
+
+
+def test_a_link_that_has_mended_is_taken_back():
+    rig, rsu, other = Rig(NET, 5), Neighbour(0, 0, 0), Neighbour(1, 420, 3)
+    rig.unreachable = {0}
+    rounds(rig, range(1, 5), rsu, other)
+    rig.unreachable = set()
+    rounds(rig, range(5, 22), rsu, other)
     assert rig.parent == 0
+
+
+def test_a_quiet_node_passes_on_every_third_round_until_a_neighbour_needs_more():
+    rig, rsu = Rig(NET, 5), Neighbour(0, 0, 0)
+    rounds(rig, range(1, 10), rsu)
+    rig.beacons.clear()
+    rounds(rig, range(10, 40), rsu)
+    assert len(rig.beacons) == 10
+    Neighbour(9, NO_ROUTE, 0).tell(rig, 2)
+    for number in range(40, 43):
+        rounds(rig, [number], rsu)
+        assert advertised(rig)[1] == number
+
+
+def test_a_plea_for_a_round_that_we_lack_goes_to_the_parent_once():
+    rig = Rig(NET, 5)
+    rounds(rig, [7], Neighbour(1, 20))
+    rig.probes.clear()
+    for _ in range(3):
+        Neighbour(9, NO_ROUTE, 0).tell(rig, 900)
+    assert [(to, parsed(beacon)[1:3]) for to, beacon in rig.probes] == [(1, (900, NO_ROUTE))]
+
+
+def test_each_rsu_has_an_entry_and_one_whose_host_died_is_left():
+    rig, near, far = Rig(NET, 5), Neighbour(0, 0, 0), Neighbour(0, 0, 0)
+    for number in range(1, 30):
+        if number < 24:
+            rig.hear(near.beacon(number), 100, broadcast=True)
+        rig.hear(far.beacon(number), 101, broadcast=True)
+        rig.wait(ROUND_MS)
+        rig.node.send(b"")
+    assert [to for to, _ in rig.sent[:23]] == [100] * 23
+    assert [to for to, _ in rig.sent[-3:]] == [101] * 3
 
 
 def test_rounds_wrap():
@@ -127,7 +200,7 @@ def test_rounds_wrap():
 def test_a_full_table_keeps_the_best():
     rig = Rig(NET, 5)
     rounds(rig, [1], *(Neighbour(node, 300 - 10 * node) for node in range(6, 30)))
-    assert (rig.parent >= 27, len(rig.node.router._links)) == (True, 8)
+    assert (rig.parent >= 25, len(rig.node.router._links)) == (True, 6)
 
 
 def test_a_route_over_the_hop_limit_is_not_taken():

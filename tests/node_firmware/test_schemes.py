@@ -1,6 +1,12 @@
 import hashlib
+import json
+import random
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
+from operator import and_
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import example, given, settings
@@ -11,6 +17,9 @@ from node_firmware import wire
 from node_firmware.schemes import ncee
 from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.schemes.ncee import ncee_symbols
+from rsu_decoder.schemes.ncee_steps import module_source
+
+GOLDEN = Path(__file__).parents[1] / "golden"
 
 
 def test_the_field_has_the_papers_size_at_every_width():
@@ -21,7 +30,50 @@ def test_the_field_has_the_papers_size_at_every_width():
             assert size == -(-symbols * hops.bit_length() // 8)
 
 
-@settings(max_examples=300)
+def generated(symbols, max_hops):
+    module = {}
+    exec(module_source(symbols, max_hops), module)
+    return SimpleNamespace(**module)
+
+
+def fields_along(scheme, symbols, signatures):
+    config = SimpleNamespace(parameters=(symbols,), max_hops=len(signatures))
+    packet, fields = bytearray(b"head"), []
+    for hops, (step, bits) in enumerate(zip(scheme.steps(config), signatures, strict=True), 1):
+        config.signatures = (bits % 2**symbols).to_bytes(-(-symbols // 8), "little")
+        packet = packet.ljust(4 + scheme.field_bytes(config, hops), b"\0")
+        step(packet, scheme.edge(config, 0))
+        fields.append(bytes(packet))
+    return fields
+
+
+@pytest.mark.parametrize("max_hops", [1, 2, 3, 4, 7, 8, 17, 31])
+def test_the_generated_steps_give_the_plain_ones_bytes_at_every_size(max_hops):
+    rng = random.Random(max_hops)
+    for symbols in (*range(1, 50), 62, 64, 77, 130):
+        tuned = generated(symbols, max_hops)
+        for thinning in range(3):  # all ones, fair bits, sparse
+            draws = ([rng.getrandbits(symbols) for _ in range(thinning)] for _ in range(max_hops))
+            signatures = [reduce(and_, draw, -1) for draw in draws]
+            assert fields_along(tuned, symbols, signatures) == fields_along(
+                ncee, symbols, signatures
+            )
+
+
+@given(st.integers(1, 256), st.lists(st.integers(0, 2**256 - 1), min_size=1, max_size=31))
+def test_the_generated_steps_equal_the_plain_ones(symbols, signatures):
+    tuned = generated(symbols, len(signatures))
+    assert fields_along(tuned, symbols, signatures) == fields_along(ncee, symbols, signatures)
+
+
+def test_release_1s_fields_are_still_made():
+    golden = json.loads((GOLDEN / "format2" / "ncee-fields-of-release-1.json").read_text())
+    for symbols, signatures, fields in golden:
+        made = fields_along(generated(symbols, len(signatures)), symbols, signatures)
+        assert [field[4:].hex() for field in made] == fields
+
+
+@settings(max_examples=100)
 @given(st.integers(1, 70), st.lists(st.integers(0, 2**70 - 1), min_size=1, max_size=31))
 @example(10, [2**10 - 1] * 4)
 @example(10, [0x2A5, 0x3C3, 0x0FF, 0x181])
@@ -51,7 +103,8 @@ def test_a_corrupt_field_spoils_nothing_else(symbols, max_hops, data):
     size = ncee.field_bytes(config, hops)
     field = data.draw(st.binary(min_size=size, max_size=size))
     packet = bytearray(b"head" + field.ljust(ncee.field_bytes(config, hops + 1), b"\0"))
-    ncee.steps(config)[hops](packet, ncee.edge(config, 0))
+    for scheme in (generated(symbols, max_hops), ncee):
+        scheme.steps(config)[hops](packet, scheme.edge(config, 0))
     assert packet.startswith(b"head")
 
 

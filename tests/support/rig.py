@@ -17,6 +17,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import Secrets
 from testbed.air import virtual_address
 from testbed.guest.driver import ToldRoute
+from testbed.sim.medium import is_beacon
 
 TICKS = 2**30
 
@@ -38,6 +39,7 @@ class Rig:
         self.inbox = deque()
         self.sent = []
         self.beacons = []
+        self.probes = []
         self.unreachable = set()
         router = None if parent is None else ToldRoute()
         urandom = random.Random(seed << 8 | node).randbytes
@@ -49,6 +51,8 @@ class Rig:
         frame = {"payload": packet, "broadcast": broadcast, "sender_eui64": virtual_address(sender)}
         self.inbox.append(frame)
         assert self.node.poll()
+        if broadcast:
+            self.node.tick()
 
     def wait(self, ms):
         end = self.ms + ms
@@ -65,8 +69,10 @@ class Rig:
             raise ValueError("too long")
         if dest == BROADCAST:
             self.beacons.append(bytes(payload))
-        elif dest[-1] in self.unreachable:
+        elif dest != virtual_address(dest[-1]) or dest[-1] in self.unreachable:
             raise OSError(7005)
+        elif is_beacon(payload):
+            self.probes.append((dest[-1], bytes(payload)))
         else:
             self.sent.append((dest[-1], bytes(payload)))
 

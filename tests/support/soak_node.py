@@ -26,8 +26,9 @@ class Radio:
         self.node.poll()
 
     def meet(self, neighbour, round_=1):
-        beacons = Beacons(self.config.network, self.config.seal, self.config.beacon_key)
+        beacons = Beacons(self.config.network, self.config.beacon_seal, self.config.beacon_key)
         self.hear(beacons.build(neighbour, round_, neighbour, 0), neighbour, True)
+        self.node.tick()
 
     def receive(self):
         return self.frame

@@ -10,6 +10,7 @@ import pytest
 from rig import network
 
 from rsu_decoder.firmware_image.compiler import strip_source
+from rsu_decoder.firmware_image.layout import lay_out
 from rsu_decoder.firmware_image.linker import link
 from rsu_decoder.firmware_image.sources import node_image
 from testbed.interpreters.child import write_files
@@ -29,7 +30,9 @@ def scopes(table):
 
 
 def test_every_global_of_the_linked_firmware_is_defined():
-    module = symtable.symtable(link(SOURCES)["node_firmware"].decode(), "linked", "exec")
+    module = symtable.symtable(
+        lay_out(link(SOURCES), in_parts=False)["node_firmware"].decode(), "linked", "exec"
+    )
     defined = {symbol.get_name() for symbol in module.get_symbols() if symbol.is_local()}
     symbols = (symbol for scope in scopes(module) for symbol in scope.get_symbols())
     assert {s.get_name() for s in symbols if s.is_global()} - defined <= set(dir(builtins))
@@ -54,7 +57,8 @@ def test_the_firmware_keeps_to_the_linkers_rules(name):
             assert not used & {name for s in inner for name in s.get_locals()}
 
 
-def test_names_that_modules_share_stay_apart(tmp_path):
+@pytest.mark.parametrize("in_parts", [False, True])
+def test_names_that_modules_share_stay_apart(tmp_path, in_parts):
     sources = {
         "node_firmware": "",
         "node_firmware.one": "N = const(2)\ndef size(payload):\n    return N * payload",
@@ -71,7 +75,9 @@ class Box:
         return self._twice(), size(1), [module.size(5) for module in (one,)]
 """,
     }
-    linked = link({name: text.encode() for name, text in sources.items()})
+    linked = lay_out(
+        link({name: text.encode() for name, text in sources.items()}), in_parts=in_parts
+    )
     paths = {name: (name.partition(".")[2] or "__init__") + ".py" for name in linked}
     write_files(tmp_path / "node_firmware", {paths[name]: linked[name] for name in linked})
     script = "from node_firmware import one, two; print(two.Box(3).show(), one.N)"

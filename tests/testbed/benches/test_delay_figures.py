@@ -1,4 +1,5 @@
 import csv
+import inspect
 import itertools
 import json
 import os
@@ -9,18 +10,22 @@ import pytest
 from cli import json_lines, ncee, refusal, running
 from hypothesis import example, given
 from hypothesis import strategies as st
+from ncee_tools.diagnosis.selftest import WORKLOAD_INSTRUCTIONS
 from rig import TICKS, Rig, network
 from scipy.stats import binom
 
-from node_firmware import wire
+from node_firmware import selftest, wire
 from node_firmware.probe import TIME_STEP, Prober
+from rsu_decoder.firmware_image.compiler import strip_source
 from rsu_decoder.network.network import Network
+from rsu_decoder.schemes import delay_model
 from rsu_decoder.schemes.ncee import Ncee
 from testbed.air import virtual_address
-from testbed.benches.delay.contenders import Contender
+from testbed.benches.delay.contenders import Contender, contenders, paper_network
 from testbed.benches.delay.probes import Probes
 from testbed.benches.delay.samples import summarise
 from testbed.interpreters.child import find_micropython
+from testbed.interpreters.wasm import run_wasm
 from testbed.virtual_xbee.serve import serve_radios
 
 needs_micropython = pytest.mark.skipif(not find_micropython(), reason="no micropython")
@@ -47,7 +52,40 @@ def test_instruction_counts_keep_ncee_ahead_and_free_of_allocation():
         assert bloom["embed_alloc_bytes"] > 0
     assert ours["embed_alloc_bytes"] == 0
     plain = rows["none", "forward-only", None]["step_instructions"]
-    assert plain < ours["step_instructions"] <= 1.5 * plain
+    assert plain < ours["step_instructions"] <= 27_000
+    assert rows["chain", "sha256", None]["embed_instructions"] <= 21_000
+    assert ours["added_us"] == pytest.approx((ours["step_instructions"] - plain) / 50 + 96, abs=0.1)
+    sealed = rows["ncee", "path-seal", None]
+    folding = sealed["embed_instructions"] - ours["embed_instructions"]
+    tagging = 4 * (sealed["step_instructions"] - ours["step_instructions"] - folding)
+    assert folding == pytest.approx(delay_model.PATH_TAG_INSTRUCTIONS, rel=0.05)
+    assert tagging == pytest.approx(delay_model.SOURCE_TAG_INSTRUCTIONS, rel=0.05)
+    for contender in contenders(paper_network())[1:]:
+        row = rows[tuple(contender.names[key] for key in ("scheme", "variant", "hashes"))]
+        if contender.seal == "off":
+            forecast = contender.scheme.embed_instructions(15, 4)
+            assert forecast == pytest.approx(row["embed_instructions"], rel=0.1)
+
+
+def test_the_sweep_shows_ncee_ahead_at_other_sizes_as_the_forecast_says(tmp_path):
+    flags = "--sweep", "6/5,30/4,12/9", "--rounds", 1, "--speed", 25, "--out", tmp_path
+    rows = json_lines("bench", "delay", *flags, "--json")
+    blooms = [row for row in rows if row["scheme"] == "bloom"]
+    assert [row["variant"] for row in blooms].count("as-init") == 3
+    one_hash = next(row["embed_instructions"] for row in blooms if row["hashes"] == 1)
+    for row in (row for row in rows if row["scheme"] == "ncee"):
+        assert (3 if row["symbols"] <= 16 else 2) * row["embed_instructions"] <= one_hash
+        assert (row["embed_alloc_bytes"], row["speed"]) == (0, 25)
+        forecast = Ncee(row["symbols"]).embed_instructions(row["nodes"], row["hops"])
+        assert forecast == pytest.approx(row["embed_instructions"], rel=0.15)
+    assert (tmp_path / "delay-sweep.png").stat().st_size > 10_000
+
+
+def test_the_doctors_workload_takes_the_instructions_that_it_counts_on():
+    source = strip_source(inspect.getsource(selftest.workload_us).encode()).decode()
+    assert int(run_wasm(source + "print(workload_us())", {})) == pytest.approx(
+        WORKLOAD_INSTRUCTIONS, rel=0.02
+    )
 
 
 @needs_micropython

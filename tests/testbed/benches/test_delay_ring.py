@@ -12,6 +12,7 @@ from testbed.benches.delay import report
 from testbed.benches.delay.contenders import Contender, contenders
 from testbed.benches.delay.radio_targets import virtual_ring
 from testbed.benches.delay.samples import Samples, summarise
+from testbed.virtual_xbee.adapter import FTDI
 
 NET = network(15, 4, symbols=10, seal="off")
 
@@ -66,3 +67,13 @@ def test_a_broken_run_keeps_its_samples():
 def test_a_network_whose_probes_do_not_fit_is_refused():
     with pytest.raises(InputError, match="bench a network with fewer hops"):
         measure(1, network(15, 12, symbols=40))
+
+
+@pytest.mark.parametrize("delay_us", [1000, 3000])
+def test_a_16_ms_adapter_adds_noise_and_a_warning_but_no_bias(delay_us, caplog):
+    truth = summarise(every(measure(6, delay_us=delay_us), "hop_us")).median
+    assert "quantised" not in caplog.text
+    found = summarise(every(measure(25, delay_us=delay_us, adapter=FTDI), "hop_us"))
+    assert found.median == pytest.approx(truth, rel=0.05) or found.low <= truth <= found.high
+    assert 0 < found.high - found.low < 0.2 * truth
+    assert "quantised to 16 ms" in caplog.text

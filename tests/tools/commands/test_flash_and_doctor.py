@@ -16,11 +16,13 @@ from ncee_tools.diagnosis import selftest
 from ncee_tools.flashing.job import Job
 from virtual_radios import files_on, make_network, radios_fixture  # noqa: F401
 
+from rsu_decoder.firmware_image import vocabulary
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.network.radio_setup import flashed_settings, wanted_settings
 from rsu_decoder.serial_api.port import Candidate, open_port
 from testbed.air import virtual_address
 from testbed.interpreters.child import find_micropython
+from testbed.virtual_xbee.adapter import FTDI
 from testbed.virtual_xbee.parameters import Model
 
 
@@ -50,7 +52,7 @@ def ncee(monkeypatch, capsys):
 def node(radios, network, number=1, *, saved=(), files=(), app=None, **options):
     version = (1, 20) if options.get("micropython", find_micropython()) else None
     image = Job(network, number, app).files(version) | dict(files)
-    saved = wanted_settings(network, number) | dict(saved)
+    saved = flashed_settings(network, number) | dict(saved)
     return radios(number, saved=saved, files=image, **options)
 
 
@@ -238,3 +240,16 @@ def test_each_trouble_with_a_port_has_its_message(ncee, radios, monkeypatch, tmp
 
     monkeypatch.setattr(serial.Serial, "open", forbid)  # root may open anything
     assert "dialout" in findings(ncee, radio, status=1)["radio"]
+
+
+def test_the_doctor_tests_a_chain_node_behind_a_slow_adapter(ncee, radios, tmp_path):
+    network = make_network(tmp_path / "chain", scheme="chain").with_address(1, virtual_address(1))
+    found = findings(ncee, node(radios, network, adapter=FTDI), network.folder)
+    assert found["embedding"] == "ok 2 hops of chain give the known answer"
+    assert "--speed " in found["speed"]
+
+
+def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch):
+    monkeypatch.setitem(vocabulary.MODULES, "xbee", frozenset({"transmit", "feed"}))
+    found = findings(ncee, node(radios, network), network.folder, status=1)
+    assert found["built-ins"].startswith("fail it lacks xbee.feed;")

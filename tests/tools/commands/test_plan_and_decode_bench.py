@@ -13,28 +13,42 @@ def test_plan_at_the_papers_size():
     }
     assert rows["ncee"]["field_bytes"] == [2, 3, 3, 4]
     assert rows["list"]["field_bytes"] == [0, 1, 1, 2]
-    assert [row["error_basis"] for row in rows.values()] == ["proved", "forecast", "proved"]
-    assert [row["recommended"] for row in rows.values()] == [True, False, False]
-    for row in rows.values():
-        assert row["max_payload"] == 95 - 14 - row["field_bytes"][-1]
+    assert [row["error_basis"] for row in rows.values()] == [
+        "proved",
+        "forecast",
+        "proved",
+        "proved",
+    ]
+    assert [row["recommended"] for row in rows.values()] == [True, False, False, False]
+    assert rows["list"]["added_us"] < rows["ncee"]["added_us"] < rows["chain"]["added_us"]
+    for name, row in rows.items():
+        assert row["max_payload"] == 95 - (10 if name == "chain" else 14) - row["field_bytes"][-1]
         assert row["bound_bits"] == 10.74  # log2(13 * 12 * 11)
         assert row["decode_us"] > 0
 
 
-def test_plan_recommends_the_list_where_ncee_can_only_be_sampled():
-    said = ncee("plan", "--nodes", 20, "--max-hops", 7, "--seal", "path").stdout
+def test_plan_recommends_chain_where_ncee_can_only_be_sampled():
+    said = ncee("plan", "--nodes", 20, "--max-hops", 7).stdout
     assert "of 2,000 sampled" in said
-    assert "ncee init net --nodes 20 --max-hops 7 --scheme list --seal path" in said
+    assert "ncee init net --nodes 20 --max-hops 7 --scheme chain\n" in said
 
 
-def test_the_list_is_recommended_where_ncee_does_not_fit():
-    scheme, reason = recommend([Option("ncee"), Option("list", [0, 1], 80)])
-    assert (scheme, "no room" in reason) == ("list", True)
+@pytest.mark.parametrize(
+    ("flags", "scheme"),
+    [(["--need=known"], "list"), (["--need=proved"], "chain"), (["--seal=path"], "chain")],
+)
+def test_plan_follows_what_is_needed(flags, scheme):
+    assert f"Recommended: {scheme}." in ncee("plan", "--nodes=9", "--max-hops=3", *flags).stdout
+
+
+def test_a_scheme_that_does_not_fit_is_not_recommended():
+    plain = Option("list", [0, 1], 80, error_basis="proved")
+    assert recommend([Option("ncee", hides_path=True), plain], "hidden")[0] == "list"
 
 
 def without_extras(*args):
     program = (
-        "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'scipy', 'matplotlib']));"
+        "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'scipy', 'matplotlib', 'wasmtime']));"
         "from ncee_tools.main import main; sys.exit(main())"
     )
     return subprocess.run([sys.executable, "-c", program, *args], capture_output=True, text=True)

@@ -21,13 +21,15 @@ from virtual_radios import (
 )
 
 from rsu_decoder.common import extras
-from rsu_decoder.common.errors import RadioError
+from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.firmware_image import compiler as compiling
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.serial_api.port import open_port
 from testbed.air import virtual_address
 from testbed.interpreters.child import find_micropython
 from testbed.virtual_xbee import storage
+from testbed.virtual_xbee.adapter import FTDI, Adapter
 from testbed.virtual_xbee.parameters import Model
 
 APP = b"def setup(node):\n    node.every(50, lambda: node.send('mine'))\n"
@@ -278,3 +280,70 @@ def test_an_export_makes_a_working_node(radios, network, tmp_path):
         assert last == "ATFR"
         session.reset()
     assert_works(radios, network)
+
+
+def test_it_depends_on_no_error_text_and_works_behind_a_slow_adapter(radios, network):
+    radio = radios(adapter=FTDI)
+    radio.files.hides_errors = True
+    flash_radio(radio, network)
+    flash_radio(radio, network, bench=True)
+    assert_works(radios, network)
+
+
+def test_the_second_line_of_a_reply_is_not_taken_for_the_next(radios):
+    radio = radios(adapter=Adapter(latency_s=0.002, longest_gap_s=0.03))
+    with open_session(radio.port, BAUDS) as session:
+        for _ in range(15):
+            session.ask_at_length("PYB", r"\D*(\d+) bytes.*")
+            assert session.ask("VR", ".+")[0] == "2014"
+
+
+def test_a_running_node_ignores_ctrl_c_and_what_follows_it(radios, network):
+    radio = radios()
+    flash_radio(radio, network)
+    with open_port(radio.port, 115200) as line:
+        line.write(b"ATCN\r\x03\x03import machine; machine.reset()\r\x04\x03")
+        assert_works(radios, network)
+        assert b">>>" not in line.read(4096)
+
+
+def test_a_flashed_radio_refuses_remote_commands(radios, network):
+    radio, captured = radios(), radios(2)
+    assert captured.ask_remote(radio.address, "NI", b"mine") == b"\0"
+    flash_radio(radio, network)
+    flash_radio(captured, network, 2)
+    assert captured.ask_remote(radio.address, "NI", b"mine") is None
+
+
+@pytest.mark.parametrize(
+    "model", [Model(0x2E42, 0x2003), Model(0x5247, 0x2010), Model(0x4247, 0x2002)], ids=str
+)
+def test_a_module_with_no_fit_micropython_serves_as_the_rsu(radios, network, model):
+    rsu = radios(0, model=model)
+    flash_radio(rsu, network, 0)
+    flash_radio(radios(), network)
+    assert record_from(rsu.port, network).path == (1, 0)
+
+
+def test_an_s1_is_called_an_s1(radios, network):
+    with pytest.raises(RadioError, match="an S1") as refusal:
+        flash_radio(radios(0, model=Model(0x1744, 0x10EF)), network, 0)
+    assert "igbee" not in str(refusal.value)
+
+
+def test_a_second_rsu_is_flashed_with_no_warning(radios, network):
+    flash_radio(radios(9), network, 0)
+    assert Network.open(network.folder).rsu_addresses == (virtual_address(0), virtual_address(9))
+
+
+def test_release_1s_main_is_replaced_unasked(radios, network):
+    main = b"from node_firmware.boot import run\nrun()\n"
+    flash_radio(radios(files={"main.py": main}), network)
+    assert_works(radios, network)
+
+
+def test_what_cannot_fit_is_refused_before_anything_is_written(radios, network):
+    radio = radios()
+    with pytest.raises(InputError, match="heap"):
+        flash_radio(radio, network, bench=True, bytecode="none")
+    assert not files_on(radio)

@@ -1,4 +1,7 @@
-"""A radio's file system, through ATFS. Paths are relative to /flash."""
+"""A radio's file system, through ATFS. Paths are relative to /flash.
+
+Digi promises only the shape of an error, so nothing here depends on which one it is.
+"""
 
 import contextlib
 import hashlib
@@ -14,7 +17,7 @@ from ncee_tools.at_client.session import REPLY_S, RefusedError, Session
 from rsu_decoder.common.errors import RadioError
 
 _ENTRY = r"(<DIR>|\d+) (.+)"
-_VERDICT = re.compile(r"OK$|E[A-Z]{2}")  # after any last bytes of the transfer
+_VERDICT = re.compile(r"OK$|E[A-Z0-9]{2}")  # after any last bytes of the transfer
 _TRIES = 3
 _FORMAT_S = 30.0
 _MAX_DEPTH = 8  # ours go three deep
@@ -24,6 +27,7 @@ class RadioFiles:
     def __init__(self, session: Session) -> None:
         self._session = session
         self._directories = {"."}
+        self._files: set[str] = set()
 
     def sizes(self, directory: str = ".") -> dict[str, int]:
         """Every file under a directory, by its lower-case path: a radio ignores case."""
@@ -36,6 +40,7 @@ class RadioFiles:
                 self._directories.add(str(path))
                 with contextlib.suppress(RefusedError):  # a user's, with a name that ATFS refuses
                     sizes |= self.sizes(str(path))
+        self._files |= sizes.keys()
         return sizes
 
     def free_bytes(self) -> int | None:
@@ -50,7 +55,9 @@ class RadioFiles:
         return self.sha256(path) == hashlib.sha256(data).hexdigest()
 
     def remove(self, path: str) -> None:
-        self._ask_unless(f"FS RM {_absolute(path)}", "ENOENT")
+        """It must be there."""
+        self._session.ask(f"FS RM {_absolute(path)}")
+        self._files.discard(path)
 
     def remove_directory(self, path: str) -> None:
         """With those inside it, which must hold no file."""
@@ -61,24 +68,28 @@ class RadioFiles:
 
     def format(self) -> None:
         self._session.ask("FS FORMAT confirm", ".*OK", _FORMAT_S)
-        self._directories = {"."}
+        self._directories, self._files = {"."}, set()
 
     def upload(self, path: str, data: bytes) -> None:
-        """Returns once the radio's hash of the file is that of `data`."""
+        """Call `sizes` first. Returns once the radio's hash of the file is that of `data`."""
         for parent in map(str, reversed(PurePosixPath(path).parents)):
             if parent not in self._directories:
-                self._ask_unless(f"FS MD {_absolute(parent)}", "EEXIST")
+                self._session.ask(f"FS MD {_absolute(parent)}")
                 self._directories.add(parent)
-        for _ in range(_TRIES):
-            self.remove(path)  # early firmware does not overwrite
+        for attempt in range(_TRIES):
+            if attempt:
+                self._files = set(self.sizes())
+            if path in self._files:
+                self.remove(path)  # early firmware does not overwrite
             self._session.ask(f"FS PUT {_absolute(path)}", ".*YMODEM.*")
             _send(self._session.line, data)
             verdict = next(filter(_VERDICT.search, self._session.reply_lines(REPLY_S)), "")
             if verdict.endswith("OK") and self.holds(path, data):
                 return
-            if "ENOSPC" in verdict:
+            free = self.free_bytes()
+            if free is not None and free < len(data):
                 raise RadioError(
-                    f"the radio on {self._session.port} is full (ENOSPC), and only formatting "
+                    f"the radio on {self._session.port} is full, and only formatting "
                     "gives space back; add --format, which erases every file"
                 )
         raise RadioError(
@@ -95,13 +106,6 @@ class RadioFiles:
             f"the list of files from {self._session.port} is garbled; check the cable, "
             "and try again"
         )
-
-    def _ask_unless(self, command: str, harmless: str) -> None:
-        try:
-            self._session.ask(command)
-        except RefusedError as error:
-            if error.code != harmless:
-                raise
 
     def _table(self, command: str, row: str) -> tuple[list[tuple[str, ...]], bool]:
         """The rows of a reply, and whether all came intact, up to the blank line that ends it."""

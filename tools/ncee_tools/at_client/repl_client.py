@@ -5,6 +5,7 @@ import time
 from typing import Any, NamedTuple
 
 from ncee_tools.at_client.serial_line import Line
+from ncee_tools.at_client.session import Session
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import RadioError
 
@@ -28,8 +29,8 @@ class RemoteError(RadioError):
 
 
 def watch_start(line: Line) -> Start:
-    """Call just after a reset."""
-    output = line.read_until(_RUNNING + rb"|>>> ", START_S) or b""
+    """Call just after a reset. A prompt alone means nothing: applying AP=4 may print one."""
+    output = line.read_until(_RUNNING + rb"|\n\w*(Error|Exception|Exit)\b.*>>> ", START_S) or b""
     if running := re.search(_RUNNING, output):
         failure = re.search(r"app error: (.*)", _text(output))
         return Start(int(running[1]), failure[1].strip() if failure else None)
@@ -38,18 +39,19 @@ def watch_start(line: Line) -> Start:
 
 
 class RawRepl:
-    """Stops whatever program is running."""
+    """Stops whatever program is running, with ATPY^: a node takes no notice of Ctrl-C."""
 
-    def __init__(self, line: Line) -> None:
-        self._line = line
+    def __init__(self, session: Session) -> None:
+        self._line = line = session.line
         for _ in range(2):
-            line.discard()
-            line.write(b"\x03")
+            session.ask("PY^")
+            session.leave()
+            line.write(b"\x03")  # drops any half-typed line
             line.read_until(rb">>> ", _PROMPT_S)
             line.write(b"\x01")
             if line.read_until(rb"raw REPL[^>]*>", _PROMPT_S):
                 return
-        raise RadioError(f"the program on {line.name} did not stop for Ctrl-C; flash it again")
+        raise RadioError(f"the program on {line.name} did not stop; flash it again")
 
     def execute(self, source: str, timeout_s: float = _PROMPT_S) -> str:
         """What the code printed."""

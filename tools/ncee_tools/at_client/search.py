@@ -16,7 +16,7 @@ UPLOAD_BAUD = 115200  # every USB adapter has it, and faster would need flow con
 CANCEL_TRANSFER = b"\x18" * 5
 BLOCK_BYTES = 1029  # the largest of YMODEM, with its number and CRC
 _MARGIN_S = 0.25  # for USB adapters, which hold bytes back, and for the two clocks
-_BREAK_GUARDS = 6.5  # a break must last six seconds
+_BREAK_GUARDS = 10.5  # the guides say six seconds, and Digi's own library holds it for ten
 _BOOTLOADER_BAUD = 115200
 _BOOTLOADER = rb"BL >|Gecko Bootloader"
 

@@ -13,6 +13,7 @@ from rsu_decoder.serial_api.port import open_port
 
 FACTORY_BAUD = 9600
 _POLL_S = 0.02
+_ADAPTER_S = 0.018
 _MAX_BUFFER_BYTES = 16384  # a device that never stops talking must not fill the memory
 
 
@@ -27,7 +28,7 @@ class Line:
         """When the last byte written will have left, by `time.monotonic`."""
         self.has_heard_anything = False
         self._port = port
-        self._buffer = b""
+        self._buffer = self._ever_heard = b""
 
     @property
     def baud(self) -> int:
@@ -73,7 +74,8 @@ class Line:
     def skip(self, byte: bytes) -> bool:
         """Take this byte if it follows what was last read with no pause."""
         if not self._buffer:
-            time.sleep(self.duration_s(3) + 0.001)
+            # Waiting out an adapter's timer is slow, and needed only once such bytes have come.
+            time.sleep(self.duration_s(3) + (_ADAPTER_S if byte in self._ever_heard else 0.001))
             self._fill(wait=False)
         follows = self._buffer.startswith(byte)
         self._buffer = self._buffer.removeprefix(byte)
@@ -83,6 +85,7 @@ class Line:
         with self._in_use():
             data = self._port.read(max(self._port.in_waiting, int(wait)))
         self.has_heard_anything |= bool(data)
+        self._ever_heard = bytes({*self._ever_heard, *data})
         self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]
 
     @contextmanager

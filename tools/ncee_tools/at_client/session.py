@@ -13,7 +13,7 @@ from ncee_tools.at_client import search
 from ncee_tools.at_client.serial_line import Line, open_line
 from rsu_decoder.common.errors import RadioError
 from rsu_decoder.common.progress import Progress, silent
-from rsu_decoder.network.radio_setup import AtValue
+from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue
 from rsu_decoder.network.settings import BAUD_RATES
 
 REPLY_S = 3.0
@@ -27,7 +27,6 @@ class RefusedError(RadioError):
 
     def __init__(self, port: str, command: str, reply: str) -> None:
         super().__init__(f"the radio on {port} answered AT{command} with {reply}")
-        self.code = reply.split()[0]
 
 
 class Session:
@@ -45,7 +44,7 @@ class Session:
 
     def ask(self, command: str, reply: str = "OK", timeout_s: float = REPLY_S) -> re.Match[str]:
         """The first line of the answer that matches the pattern `reply`."""
-        shown = "KY" if command.startswith("KY") else command
+        shown = command[:2] if command[:2] in WRITE_ONLY else command
         for _ in range(_TRIES):
             self._enter()
             self.line.discard()
@@ -60,6 +59,12 @@ class Session:
             f"the radio on {self.port} does not answer AT{shown}; reset it, and try again"
         )
 
+    def ask_at_length(self, command: str, reply: str) -> re.Match[str]:
+        """For an answer that may have further lines, which must not be taken for the next."""
+        match = self.ask(command, reply)
+        self.ask("")
+        return match
+
     def reply_lines(self, timeout_s: float) -> Iterator[str]:
         deadline = time.monotonic() + timeout_s
         while raw := self.line.read_until(rb"\r", deadline - time.monotonic()):
@@ -68,6 +73,13 @@ class Session:
 
     def number(self, name: str) -> int:
         return int(self.ask(name, "[0-9A-Fa-f]+")[0], 16)
+
+    def has(self, name: str) -> bool:
+        try:
+            self.number(name)
+        except RefusedError:
+            return False
+        return True
 
     def set(self, name: str, value: AtValue) -> None:
         self.ask(name + at_text(value))

@@ -154,6 +154,6 @@ def _forecast(job: "Job", outcome: "Outcome") -> list[str]:
             f"  set    {name} from {at_text(found)} to {at_text(wanted)} ({MEANINGS[name]})"
             for name, (found, wanted) in plan.settings.items()
         ),
-        *(f"  set    {name} ({MEANINGS[name]})" for name in job.settings if name in WRITE_ONLY),
+        *(f"  set    {name} ({MEANINGS[name]})" for name in plan.wanted if name in WRITE_ONLY),
         "Dry run: nothing was changed",
     ]

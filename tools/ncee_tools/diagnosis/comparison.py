@@ -7,6 +7,7 @@ from dataclasses import replace
 from ncee_tools.at_client.identity import Identity
 from ncee_tools.at_client.session import at_text
 from ncee_tools.diagnosis.finding import Finding
+from ncee_tools.diagnosis.selftest import is_release_1
 from ncee_tools.flashing.job import role
 from ncee_tools.flashing.ownership import APPS
 from node_firmware import wire
@@ -26,6 +27,8 @@ def compare(
 ) -> Iterator[Finding]:
     """`config` is the public part of the node's own, when it could be read."""
     recorded = next((n for n, a in network.addresses.items() if a == identity.address), None)
+    if identity.address in network.rsu_addresses:
+        recorded = wire.RSU
     if config and not (config.network == network.tag and 0 < config.node < network.settings.nodes):
         yield Finding(
             "role", "fail", f"node {config.node} of another network; run 'ncee flash' on it"
@@ -40,7 +43,13 @@ def compare(
     fix = f"run 'ncee flash' with {'--rsu' if node == wire.RSU else f'--node {node}'}"
     yield _role(network, node, recorded, fix)
     yield from _settings(network, node, settings, fix)
-    if config:
+    if settings.get("SA") == 0:
+        yield Finding("remote AT", "note", f"open to any radio with the link key; {fix}")
+    if config and is_release_1(config):
+        yield Finding(
+            "files", "note", f"release 1's, which work beside newer ones; for those, {fix}"
+        )
+    elif config:
         yield _files(network, identity, hashes, config, fix)
     elif node != wire.RSU and not hashes:
         yield Finding("files", "fail", f"none of ncee's; {fix}")
@@ -52,7 +61,7 @@ def _role(network: Network, node: int, recorded: int | None, fix: str) -> Findin
         return Finding("role", "ok", who)
     if recorded is not None:
         return Finding("role", "fail", f"{who}, but on record as {role(network, recorded)}; {fix}")
-    if node in network.addresses:
+    if node in network.addresses and node != wire.RSU:
         other = network.addresses[node].hex().upper()
         return Finding("role", "fail", f"{who}, but the radio {other} is on record as that; {fix}")
     return Finding("role", "note", f"seems to be {who}; its address is not on record")
@@ -74,11 +83,12 @@ def _files(
 ) -> Finding:
     is_bytecode = any(path.endswith(".mpy") for path in hashes)
     if is_bytecode and not compiler_for(identity.python_version):
-        return Finding("files", "note", "bytecode; to compare it, pip install '.[flash]'")
+        return Finding("files", "note", "bytecode, for which this host has no compiler")
     app = APPS[is_bytecode]
 
     def hashes_of(config: NodeConfig) -> dict[str, str]:
-        files = compile_image(node_image(config), identity.python_version if is_bytecode else None)
+        version = identity.python_version if is_bytecode else None
+        files = compile_image(node_image(config), version, all_stubs=False)
         return {path: hashlib.sha256(data).hexdigest() for path, data in files.items()}
 
     def differing(wanted: Mapping[str, str]) -> list[str]:

@@ -60,11 +60,13 @@ def examine(port: str, network: Network | None) -> Iterator[Finding]:
 def _examine_radio(session: Session, network: Network | None) -> Iterator[Finding]:
     identity = identify(session)
     yield Finding("module", "ok", f"{identity}; {identity.python or 'no MicroPython'}")
-    check_suitable(identity, network)
+    check_suitable(identity, network, as_node=False)
+    if not identity.can_be_node:
+        yield Finding("module", "note", "it can be the RSU's radio, but not a node")
     settings = _read_settings(session)
     yield Finding("AT values", "ok", " ".join(f"{n}={at_text(v)}" for n, v in settings.items()))
     try:
-        hashes = _hash_our_files(RadioFiles(session))
+        hashes = _hash_our_files(RadioFiles(session)) if identity.python else {}
     except RefusedError as error:
         hashes = {}
         yield Finding("files", "note", f"{error}; a node needs 'ncee flash --format'")
@@ -82,7 +84,7 @@ def _examine_radio(session: Session, network: Network | None) -> Iterator[Findin
 def _read_settings(session: Session) -> dict[str, int]:
     settings = {}
     for name in (*MEANINGS, "NP"):
-        if name not in WRITE_ONLY:
+        if name not in (*WRITE_ONLY, "*S"):
             with contextlib.suppress(RefusedError):  # each firmware lacks some
                 settings[name] = session.number(name)
     return settings
@@ -100,9 +102,8 @@ def _test_node(
     session: Session, *, starts_itself: bool
 ) -> Generator[Finding, None, NodeConfig | None]:
     config = None
-    session.leave()
     try:
-        test = SelfTest(RawRepl(session.line))
+        test = SelfTest(RawRepl(session))
         config = test.config
         yield from test.run()
     except LineLostError:

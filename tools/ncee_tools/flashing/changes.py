@@ -1,5 +1,6 @@
 """What must change on a radio. Making a plan only reads."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ncee_tools.at_client.files import RadioFiles
@@ -7,8 +8,9 @@ from ncee_tools.at_client.identity import Identity
 from ncee_tools.at_client.session import RefusedError, Session
 from ncee_tools.flashing.job import Job, role
 from ncee_tools.flashing.ownership import APPS, MAIN, is_module, is_stock, shadows_firmware
+from node_firmware import wire
 from rsu_decoder.common.errors import RadioError
-from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue
+from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue, wanted_settings
 
 _BLOCK_BYTES = 256  # allowed per file, for what the file system keeps about it
 
@@ -20,6 +22,8 @@ class Plan:
     remove: list[str] = field(default_factory=list)
     erase_bundle: bool = False
     format: bool = False
+    wanted: dict[str, AtValue] = field(default_factory=dict, repr=False)
+    """The settings that this radio has, of those that its role needs."""
     settings: dict[str, tuple[int, AtValue]] = field(default_factory=dict)
     """What each setting that differs is, and what it should be."""
     warnings: list[str] = field(default_factory=list)
@@ -34,7 +38,18 @@ class Plan:
 
 def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = False) -> Plan:
     wanted = job.files(identity.python_version)
-    plan = Plan(settings=differing_settings(session, job), warnings=_id_warnings(identity, job))
+    plan = Plan(warnings=_id_warnings(identity, job), wanted=_settings_for(session, job))
+    plan.settings = differing_settings(session, plan.wanted)
+    if "SA" not in plan.wanted:
+        plan.notes.append(
+            "this firmware cannot refuse remote AT commands from the network's radios"
+        )
+    if (
+        job.is_rsu
+        and job.network.rsu_addresses
+        and identity.address not in job.network.rsu_addresses
+    ):
+        plan.notes.append("this radio joins the network's other RSU radios")
     if format:
         plan.format, plan.upload = True, wanted
     else:
@@ -51,8 +66,22 @@ def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = 
     return plan
 
 
-def differing_settings(session: Session, job: Job) -> dict[str, tuple[int, AtValue]]:
-    wanted = {name: value for name, value in job.settings.items() if name not in WRITE_ONLY}
+def _settings_for(session: Session, job: Job) -> dict[str, AtValue]:
+    """Older modules have no remote password, and some that serve as an RSU have no MicroPython."""
+    wanted = job.settings
+    if not (session.has("*S") and session.has("SA")):
+        wanted = wanted_settings(job.network, job.node)
+    elif not session.has("DM"):
+        del wanted["DM"]
+    if job.is_rsu and not session.has("PS"):
+        del wanted["PS"]
+    return wanted
+
+
+def differing_settings(
+    session: Session, settings: Mapping[str, AtValue]
+) -> dict[str, tuple[int, AtValue]]:
+    wanted = {name: value for name, value in settings.items() if name not in WRITE_ONLY}
     found = {name: session.number(name) for name in wanted}
     return {name: (found[name], value) for name, value in wanted.items() if found[name] != value}
 
@@ -83,7 +112,7 @@ def _compare_files(files: RadioFiles, job: Job, wanted: dict[str, bytes], plan: 
             plan.remove.append(MAIN)
     plan.warnings += [f"/flash/{path} is not ncee's, and would be lost" for path in theirs]
     plan.warnings += [
-        f"/flash/{path} is not this release's default application, and would be lost"
+        f"/flash/{path} is not the default application, and would be lost"
         + ("" if job.is_rsu else " (--app installs your own)")
         for path in APPS
         if job.app is None and path in differing and not is_stock(files, path, sizes[path])
@@ -104,15 +133,16 @@ def _check_room(files: RadioFiles, plan: Plan, others: list[str]) -> None:
 
 def _has_bundle(session: Session) -> bool:
     try:
-        return int(session.ask("PYB", r"\D*(\d+) bytes.*|.*[Bb]undle.*")[1] or 0) > 0
+        return int(session.ask_at_length("PYB", r"\D*(\d+) bytes.*|.*[Bb]undle.*")[1] or 0) > 0
     except RefusedError:
         return False
 
 
 def _id_warnings(identity: Identity, job: Job) -> list[str]:
     network, warnings = job.network, []
-    for node, address in network.addresses.items():
-        if node == job.node and address != identity.address:
+    rsus = [(wire.RSU, address) for address in network.earlier_rsus]
+    for node, address in (*network.addresses.items(), *rsus):
+        if node == job.node and address != identity.address and not job.is_rsu:
             warnings.append(
                 f"{role(network, node)} is already the radio {address.hex().upper()}, "
                 "which must never be switched on beside this one"

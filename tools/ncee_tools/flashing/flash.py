@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
 def survey(session: Session, job: Job, *, format: bool = False) -> Outcome:
     """Changes nothing."""
     identity = identify(session)
-    check_suitable(identity, job.network)
+    check_suitable(identity, job.network, as_node=not job.is_rsu)
     return Outcome(identity, make_plan(session, identity, job, format=format))
 
 
@@ -80,7 +80,7 @@ def _check_start(start: Start, job: Job) -> None:
     if start.node != job.node:
         fix = "run 'ncee doctor' on it"
         if "MemoryError" in (start.error or ""):
-            fix = "flash bytecode (pip install '.[flash]'), or a smaller application"
+            fix = "flash bytecode, or a smaller application"
         elif job.app and start.error == NO_OUTPUT:
             fix = "see that the application's setup(node) returns"
         raise RadioError(f"{who} is flashed, but did not start ({start.error}); {fix}")

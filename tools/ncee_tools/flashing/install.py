@@ -21,7 +21,7 @@ def install(session: Session, job: Job, plan: Plan, progress: Progress) -> Start
         _stop_program(session, progress)
         _change_code(session, plan, progress)
     progress("Saving settings", 0, 0)
-    for name, value in job.settings.items():
+    for name, value in plan.wanted.items():
         if name != "BD":
             session.set(name, value)
     session.change_baud(job.network.settings.radio.baud)
@@ -30,7 +30,7 @@ def install(session: Session, job: Job, plan: Plan, progress: Progress) -> Start
     session.reset()
     start = None if job.is_rsu else watch_start(session.line)
     progress("Verifying settings", 0, 0)
-    for name, (found, wanted) in differing_settings(session, job).items():
+    for name, (found, wanted) in differing_settings(session, plan.wanted).items():
         raise RadioError(
             f"the radio did not keep {name}={at_text(wanted)} over a restart, and has "
             f"{at_text(found)}; flash it again, and check that the application does not set it"

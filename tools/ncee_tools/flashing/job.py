@@ -1,17 +1,25 @@
 """What the user wants a radio to become."""
 
 import ast
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
 from node_firmware import wire
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.firmware_image.compiler import Version, compile_image, require_compiler
+from rsu_decoder.firmware_image.compiler import (
+    Version,
+    compile_image,
+    compiler_for,
+    require_compiler,
+)
+from rsu_decoder.firmware_image.heap import check_fits
 from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.firmware_image.vocabulary import doubtful_names
 from rsu_decoder.inputs.text import read_text
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.radio_setup import AtValue, wanted_settings
+from rsu_decoder.network.radio_setup import AtValue, flashed_settings
 
 MAX_APP_BYTES = 64 * 1024  # its bytecode must fit in half of a 32 KB heap
 BYTECODES: dict[str, Version | None] = {"v5": (1, 12), "v6": (1, 20), "none": None}
@@ -34,7 +42,7 @@ class Job:
 
     @property
     def settings(self) -> dict[str, AtValue]:
-        return wanted_settings(self.network, self.node)
+        return flashed_settings(self.network, self.node)
 
     def files(self, python_version: Version | None) -> dict[str, bytes]:
         if self.is_rsu:
@@ -43,7 +51,10 @@ class Job:
         if self.bytecode:
             require_compiler(version)
         config = self.network.node_config(self.node, bench=self.bench)
-        return compile_image(node_image(config, self.app), version, all_stubs=False)
+        image = node_image(config, self.app)
+        files = compile_image(image, version, all_stubs=False)
+        check_fits(image, is_bytecode=compiler_for(version) is not None)
+        return files
 
 
 def role(network: Network, node: int) -> str:
@@ -64,6 +75,11 @@ def read_app(path: Path) -> bytes:
         raise InputError(f"{path} is nested too deeply; simplify it") from None
     if "setup" not in map(_name_bound, ast.walk(tree)):
         raise InputError(f"{path} has no setup(node) function; docs/hardware.md shows one")
+    if doubtful := doubtful_names(source.encode()):
+        names = ", ".join(doubtful)
+        logging.getLogger(__name__).warning(
+            "Note: not every XBee 3 has %s, which %s uses", names, path
+        )
     return source.encode()
 
 

@@ -13,6 +13,8 @@ from rsu_decoder.firmware_image.sources import APP_FILE, firmware_source
 MAIN = "main.py"
 APPS = (APP_FILE, APP_FILE.replace(".py", ".mpy"))
 _MODULES = rf"(ncee_config|ncee_app|{PACKAGE}/.+)\.m?py"
+# How the SHA-256 of release 1's main.py begins, and of its default application in each form.
+_EARLIER_STOCK = ("5daf839d498c4d45", "255da9f3f1659ed7", "7bc3a18ea92ced01", "5a1d9af4c9a930f6")
 
 
 def is_module(path: str) -> bool:
@@ -33,4 +35,5 @@ def is_stock(files: RadioFiles, path: str, size: int) -> bool:
     image = {str(PurePosixPath(path).with_suffix(".py")): source}
     forms = [compile_image(image, version).get(path) for version in BYTECODES.values()]
     hashes = {hashlib.sha256(form[:size]).hexdigest() for form in (source, *forms) if form}
-    return files.sha256(path) in hashes
+    found = files.sha256(path)
+    return found in hashes or found.startswith(_EARLIER_STOCK)
