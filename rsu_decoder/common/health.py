@@ -14,23 +14,68 @@ SKIPS = {
     "bad_beacon": "beacons that are not genuine",
     "unreadable": "frames that are malformed or of another type",
     "noise_bytes": "bytes that are part of no frame",
+    "malformed_message": "malformed MQTT messages",
+    "oversized_message": "oversized MQTT messages",
+    "foreign_message": "MQTT messages of another network or topic",
 }
 """Input that was not ours to decode."""
 
 DROPS = {
     "backlog": "packets that came faster than they could be decoded",
+    "search": "packets whose long search found no time during a flood",
     "decoder": "packets on which the decoder failed",
     "store": "records that the database could not take",
     "console": "lines that standard output did not take",
     "capture": "bytes that the capture file did not take",
     "mqtt": "unstored records that the broker did not take",
     "web": "web connections over the limit",
+    "expired": "records and reports that expired before the broker had them",
+    "broker": "records that an RSU published and the broker did not pass on",
 }
+
+INTERRUPTIONS = ("port", "reset", "clock", "damage")
+"""Lost ports, resets of the radio, steps of the clock, and rescues of the database."""
+
+PARTS = ("port", "radio", "network", "store", "capture", "mqtt", "rsus", "thread")
+"""The subjects of problems."""
 
 _QUIET_S = 60.0  # between lines on one subject
 _BURST = 6  # lines on a problem before it is held to that pace: a replug or two shows in full
 
 _log = logging.getLogger(__name__)
+
+
+class Heartbeat:
+    """A thread's proof of life: call it at least once in `limit_s`, until it is closed.
+
+    As a context manager it closes itself, unless an exception ends the block: that is a death.
+    """
+
+    def __init__(self, name: str, limit_s: float, clock: Callable[[], float]) -> None:
+        self._name, self._limit_s, self._clock = name, limit_s, clock
+        self._beaten_at = clock()
+        self._death: str | None = None
+        self.is_closed = False
+
+    def __call__(self) -> None:
+        self._beaten_at = self._clock()
+
+    def __enter__(self) -> "Heartbeat":
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if error is None:
+            self.close()
+        else:
+            self._death = f"the {self._name} thread has died ({error!r})"
+
+    def close(self) -> None:
+        self.is_closed = True
+
+    @property
+    def trouble(self) -> str | None:
+        is_late = not self.is_closed and self._clock() - self._beaten_at > self._limit_s
+        return self._death or (f"the {self._name} thread is stuck" if is_late else None)
 
 
 class Health:
@@ -42,6 +87,8 @@ class Health:
         self._problems: dict[str, str] = {}
         self._news: dict[str, tuple[int, str]] = {}
         self._quiet_until: dict[str, float] = {}
+        self._unlogged: set[str] = set()
+        self._heartbeats: list[Heartbeat] = []
 
     @property
     def counts(self) -> Counter[str]:
@@ -51,25 +98,47 @@ class Health:
     @property
     def problems(self) -> dict[str, str]:
         with self._lock:
+            self._feel_pulses()
             return dict(self._problems)
+
+    def heartbeat(self, name: str, limit_s: float) -> Heartbeat:
+        """While one is missed, "thread" is among the problems."""
+        beat = Heartbeat(name, limit_s, self._clock)
+        with self._lock:
+            self._heartbeats = [*(one for one in self._heartbeats if not one.is_closed), beat]
+        return beat
 
     def count(self, amounts: Mapping[str, int]) -> None:
         """Of these, the keys of SKIPS and DROPS are logged."""
         with self._lock:
             self._counts.update(amounts)
 
-    def report(self, subject: str, problem: str) -> None:
-        """A problem stands until its subject is resolved."""
+    def report(self, subject: str, problem: str, *, quiet: bool = False) -> None:
+        """A problem stands until its subject is resolved. Of a `quiet` one nothing is logged."""
         with self._lock:
             if self._problems.get(subject) != problem:
+                if not quiet:
+                    self._news[subject] = logging.WARNING, problem
+                    self._unlogged.discard(subject)
+                elif subject not in self._problems:
+                    self._unlogged.add(subject)
                 self._problems[subject] = problem
-                self._news[subject] = logging.WARNING, problem
         self.log()
 
     def resolve(self, subject: str, news: str) -> None:
         """A note, made only if there was a problem."""
+        with self._lock:
+            if subject in self._unlogged:
+                self._unlogged.remove(subject)
+                self._problems.pop(subject, None)
         if subject in self._problems:
             self.note(subject, news)
+
+    def warn(self, subject: str, news: str) -> None:
+        """Of something that is already over."""
+        with self._lock:
+            self._news[subject] = logging.WARNING, news
+        self.log()
 
     def note(self, subject: str, news: str) -> None:
         """It ends any problem on the subject."""
@@ -81,6 +150,7 @@ class Health:
     def log(self, *, final: bool = False) -> None:
         """Write what is due. Call it now and then, and once more at the end."""
         with self._lock:
+            self._feel_pulses()
             due = [subject for subject in self._news if final or self._may_log(subject, _BURST)]
             lines = [self._news.pop(subject) for subject in due]
             for verb, reasons in (("skipped", SKIPS), ("dropped", DROPS)):
@@ -91,6 +161,15 @@ class Health:
                         lines.append((logging.WARNING, f"{verb} {what}: {total:,} in all"))
         for level, line in lines:
             _log.log(level, "%s", printable(line))
+
+    def _feel_pulses(self) -> None:
+        troubles = "; ".join(filter(None, (beat.trouble for beat in self._heartbeats)))
+        problem = troubles and f"{troubles}; restart ncee if that lasts, and please report it"
+        if problem and self._problems.get("thread") != problem:
+            self._problems["thread"] = problem
+            self._news["thread"] = logging.WARNING, problem
+        elif not problem and self._problems.pop("thread", None):
+            self._news["thread"] = logging.INFO, "every thread is running again"
 
     def _may_log(self, subject: str, burst: int) -> bool:
         now = self._clock()

@@ -83,4 +83,4 @@ class Daemon:
     def _step(self) -> None:
         records = self._intake.take()
         self._sink.use(self._intake.network)
-        self._sink.publish(records)
+        self._sink.publish(records, self._intake.take_reports())

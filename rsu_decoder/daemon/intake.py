@@ -1,9 +1,9 @@
 """Records from a live port, decoded in the caller's thread with the network as it now is."""
 
 import time
-from collections.abc import Callable
 from typing import BinaryIO
 
+from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.health import Health
 from rsu_decoder.daemon.folder_watch import FolderWatch
@@ -12,6 +12,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
+from rsu_decoder.pipeline.report import Report
 from rsu_decoder.pipeline.stream import packet_decoder
 from rsu_decoder.serial_api.frames import Received
 
@@ -31,15 +32,15 @@ class Intake:
         list_size: int | None = None,
         guard: RepeatGuard | None = None,
         capture: BinaryIO | None = None,
-        clock: Callable[[], float] = time.time,
+        clock: Clock | None = None,
         reloads: bool = True,
     ) -> None:
         self.network = network
-        self._health = health
+        self._health, self._clock = health, clock or Clock()
         self._choice = algorithm, list_size
         self._watch = FolderWatch(network.folder) if reloads else None
         self._decoder = packet_decoder(network, algorithm, list_size, guard)
-        self.reader = PortReader(network, port, health, clock, capture)
+        self.reader = PortReader(network, port, health, self._clock, capture)
 
     def take(self) -> list[Record]:
         """The next records, in order; none if the radio is quiet for a moment."""
@@ -51,6 +52,8 @@ class Intake:
             reader.has_news.wait(_IDLE_S)
         if self._watch and self._watch.has_changed():
             self._reload()
+        self._clock.look()
+        self._decoder.guard.stepped_s = self._clock.stepped_s
         records: list[Record] = []
         end = time.monotonic() + _BATCH_S
         while inbox and len(records) < _BATCH and time.monotonic() < end:
@@ -62,7 +65,12 @@ class Intake:
             self._health.note("addresses", self._decoder.disputes.pop())
         return records
 
-    def _decode(self, arrival: float, packet: Received) -> Record | None:
+    def take_reports(self) -> list[Report]:
+        """Those that came among the records of the last `take`."""
+        return self._decoder.take_reports()
+
+    def _decode(self, steady: float, packet: Received) -> Record | None:
+        arrival = steady + self._clock.stepped_s
         try:
             return self._decoder.decode(packet.payload, packet.sender, packet.rssi_dbm, arrival)
         except Exception as error:  # a fault of ours must cost one packet, not the months to come

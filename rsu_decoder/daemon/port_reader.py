@@ -9,10 +9,10 @@ import shlex
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
 from typing import BinaryIO
 
 from rsu_decoder.common.background_writer import BackgroundWriter
+from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import NceeError
 from rsu_decoder.common.health import Health
 from rsu_decoder.daemon.conversation import Conversation
@@ -34,7 +34,7 @@ class PortReader:
         network: Network,
         port: str,
         health: Health,
-        clock: Callable[[], float],
+        clock: Clock,
         capture: BinaryIO | None = None,
     ) -> None:
         self.network = network
@@ -119,7 +119,7 @@ class PortReader:
             self._stopping.wait(len(data) * _BITS_PER_BYTE / self.network.settings.radio.baud / 2)
 
     def _sort(self, events: list[Event], stream: EventStream, talk: Conversation) -> None:
-        arrival, now, dropped = self._clock(), time.monotonic(), 0
+        arrival, now, dropped = self._clock.steady(), time.monotonic(), 0
         for event in events:
             talk.hear(event, now)
             if isinstance(event, ModemStatus) and event.is_reset:

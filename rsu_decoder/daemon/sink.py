@@ -10,13 +10,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.health import Health
+from rsu_decoder.daemon.watchdog import Watchdog
 from rsu_decoder.network.daemon_settings import Address, Broker
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import Style, TerminalOutput
 from rsu_decoder.outputs.web.network_view import NetworkView
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
+from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
 from rsu_decoder.store.process_lock import process_lock
 from rsu_decoder.store.writer import StoreWriter
@@ -24,10 +27,11 @@ from rsu_decoder.store.writer import StoreWriter
 if TYPE_CHECKING:
     from rsu_decoder.outputs.mqtt import MqttOutput
 
+MQTT_LOCK = ".mqtt-lock"
+
 _CHORES_S = 1.0
 _HISTORY = 2000  # stored records that the map starts from
 _DAY_S = 86400
-_MQTT_LOCK = ".mqtt-lock"
 
 _log = logging.getLogger(__name__)
 
@@ -48,7 +52,8 @@ class Sink:
     """A context manager.
 
     A simulation replaces the last one's database, never touches the real one, and waits for a slow
-    reader of its console. `clock` gives the time on the scale of the records' own.
+    reader of its console. `clock` gives virtual time. A `durable` database syncs every commit, and
+    `compact` rewrites one that has release 1's large pages, whatever its size.
     """
 
     def __init__(
@@ -57,14 +62,18 @@ class Sink:
         outputs: Outputs,
         *,
         simulated: bool = False,
-        clock: Callable[[], float] = time.time,
+        durable: bool = False,
+        compact: bool = False,
+        clock: Callable[[], float] | None = None,
         on_record: Callable[[Record], None] | None = None,
+        on_report: Callable[[Report], None] | None = None,
     ) -> None:
-        self.network, self.simulated, self.clock = network, simulated, clock
+        self.network, self.simulated, self.clock = network, simulated, Clock(clock)
+        self._durable, self._compact = durable, compact
         self.database: Path = network.folder / (SIMULATION_FILE if simulated else RECORDS_FILE)
         self.health = Health()
         self.web_url: str | None = None
-        self._outputs, self._on_record = outputs, on_record
+        self._outputs, self._on_record, self._on_report = outputs, on_record, on_report
         self._console: TerminalOutput | None = None
         self._view: NetworkView | None = None
         self._mqtt: MqttOutput | None = None
@@ -74,23 +83,34 @@ class Sink:
         outputs, network = self._outputs, self.network
         with ExitStack() as stack:
             stack.callback(self.health.log, final=True)
+            if not self.simulated:
+                stack.callback(Watchdog(self.health).close)
             if outputs.web:  # first: a port in use must not cost the last simulation's records
                 self._serve(stack, outputs.web)
             window_s = network.settings.rsu.duplicate_window_s
-            self._writer = StoreWriter(
-                self.database, self.health, window_s, self.clock(), afresh=self.simulated
+            self.writer = StoreWriter(
+                self.database,
+                self.health,
+                window_s,
+                self.clock,
+                afresh=self.simulated,
+                durable=self._durable,
+                compact=self._compact,
             )
-            stack.callback(self._writer.close)
+            stack.callback(self.writer.close)
             if self._view:
-                self._view.add(self._writer.latest(_HISTORY), history=True)
+                self._view.add(self.writer.latest(_HISTORY), history=True)
             if outputs.mqtt:
                 from rsu_decoder.outputs.mqtt import MqttOutput
 
                 # Two would share a client id and a cursor, and throw each other off the broker.
-                busy = f"another daemon already publishes {network.folder} to MQTT; stop it first"
-                stack.enter_context(process_lock(network.folder / _MQTT_LOCK, busy))
+                busy = (
+                    f"another daemon or a collector already uses {network.folder} with MQTT; "
+                    "stop it, or give this one its own copy of the folder"
+                )
+                stack.enter_context(process_lock(network.folder / MQTT_LOCK, busy))
                 name = rsu_name(network) + "-sim" * self.simulated
-                self._mqtt = MqttOutput(network, outputs.mqtt, name, self._writer, self.health)
+                self._mqtt = MqttOutput(network, outputs.mqtt, name, self.writer, self.health)
                 stack.callback(self._mqtt.close)
             if outputs.console:
                 self._console = TerminalOutput(
@@ -106,7 +126,7 @@ class Sink:
     @property
     def guard(self) -> RepeatGuard:
         """For the decoder. What it sees is stored with the records."""
-        return self._writer.guard
+        return self.writer.guard
 
     def use(self, network: Network) -> None:
         """The folder has changed."""
@@ -114,12 +134,18 @@ class Sink:
         if self._view:
             self._view.network = network
 
-    def publish(self, records: Sequence[Record]) -> None:
+    def publish(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
         """Call it with none when idle, about once a second."""
-        if records:
-            is_stored = self._writer.keep(records)
+        self._keep_steps()
+        if records or reports:
+            is_stored = self.writer.keep(records, reports)
             if self._mqtt:
                 self._mqtt.notify(() if is_stored else records)
+        self.show(records, reports)
+
+    def show(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
+        """`publish`, for what the caller has stored itself."""
+        if records:
             if self._view:
                 self._view.add(records)
             if self._console:
@@ -127,21 +153,31 @@ class Sink:
             if self._on_record:
                 for record in records:
                     self._on_record(record)
+        if self._on_report:
+            for report in reports:
+                self._on_report(report)
         if self._console:
             self._console.check()
         if time.monotonic() >= self._chores_at:
             self._chores_at = time.monotonic() + _CHORES_S
-            keep_s = 0 if self.simulated else self.network.settings.rsu.keep_days * _DAY_S
-            self._writer.tidy(self.clock() - keep_s if keep_s else None)
+            self.clock.look()
+            self._keep_steps()
+            self.writer.tidy(0 if self.simulated else self.network.settings.rsu.keep_days * _DAY_S)
             self.health.log()
+
+    def _keep_steps(self) -> None:
+        for step in self.clock.take_steps():
+            self.writer.keep_step(step)
 
     def _serve(self, stack: ExitStack, address: Address) -> None:
         from rsu_decoder.outputs.web.server import WebServer
         from rsu_decoder.outputs.web.site import site
 
-        self._view = NetworkView(self.network, self.clock())
+        self._view = NetworkView(self.network, self.clock.wall())
         title = "simulation" if self.simulated else rsu_name(self.network)
-        server = WebServer(address, site(self._view, self.health, self.clock, title), self.health)
+        server = WebServer(
+            address, site(self._view, self.health, self.clock.wall, title), self.health
+        )
         stack.callback(server.close)
         self.web_url = server.url
         _log.info("live map: %s", server.url)

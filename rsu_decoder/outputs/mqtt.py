@@ -1,167 +1,231 @@
-"""Publishes records to a broker, at least once each.
+"""Publishes records, node reports and findings to a broker, at least once each.
 
-The database is the queue. A thread publishes a batch from past its cursor, and moves the cursor
-only when the broker has confirmed all of the batch. So an outage or a kill can repeat a record, and
-never skips one.
+The database is the queue, and only what the broker has accepted leaves it. So an outage, a refusal
+or a kill can repeat a record, and never skips one. A topic that is refused holds up no other kind.
 """
 
 import json
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import islice
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing, suppress
+from typing import Any, Protocol
 
 from rsu_decoder.common.health import Health
 from rsu_decoder.network.daemon_settings import Broker
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.mqtt_client import ClientMaker
+from rsu_decoder.outputs.mqtt_connection import (
+    STUCK_S,
+    Connection,
+    HungUpError,
+    Message,
+    VersionRefusedError,
+    explain,
+)
+from rsu_decoder.outputs.mqtt_queues import Queue, RetainedState, StoredQueue, UnstoredQueue
 from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.writer import StoreWriter
 
-if TYPE_CHECKING:
-    from paho.mqtt.client import Client
+HEARTBEAT_S = 30.0
 
 _BATCH = 200
-_MAX_UNSTORED = 10_000  # held here while the database takes nothing
-_KEEPALIVE_S = 30
-_REPLY_S = 60.0  # for a whole batch, over a poor cellular link
+_IDLE_S = 0.5
 _RETRY_S = (1.0, 30.0)  # doubles from the first to the second
+_REFUSED_S = 5.0  # between tries of one refused message
 _GRACE_S = 5.0  # lets subscribers return to a restarted broker before the backlog does
 _CLOSE_S = 5.0
 
 
+class _Finding(Protocol):
+    def to_json(self) -> dict[str, Any]: ...
+
+
 class MqttOutput:
     def __init__(
-        self, network: Network, broker: Broker, name: str, writer: StoreWriter, health: Health
+        self,
+        network: Network,
+        broker: Broker,
+        name: str,
+        writer: StoreWriter,
+        health: Health,
+        clock: Callable[[], float] = time.time,
     ) -> None:
-        self._maker = ClientMaker(network, broker)
-        self._address, self._name = broker.address, name
-        self._client_id = f"ncee-{name}-{network.tag:04x}"
-        self._topic = f"{network.settings.mqtt.topic}/{name}"
-        self._writer, self._health = writer, health
-        self._unstored: deque[Record] = deque()
-        self._changed = threading.Condition()
-        self._unconfirmed = 0
-        self._failure: str | None = None
-        self._is_connected = self._is_closing = self._has_news = False
+        """`clock` is the one that gives records their times."""
+        settings = network.settings.mqtt
+        self._maker = ClientMaker(network, broker, f"rsu {name}")
+        self._address, self._name, self._tag = broker.address, name, network.tag
+        self._topic = f"{settings.topic}/{name}"
+        self._health, self._clock = health, clock
+        self._status = RetainedState(f"{self._topic}/status", "online")
+        self._findings = RetainedState(f"{self._topic}/findings")
+        self._unstored: UnstoredQueue[Record] = UnstoredQueue(self._record)
+        self._stored: tuple[StoredQueue[Record], StoredQueue[Report]] = (
+            StoredQueue(writer.undelivered, writer.delivered, self._record, settings.resend_s),
+            StoredQueue(
+                writer.undelivered_reports,
+                writer.delivered_reports,
+                self._report,
+                settings.resend_s,
+            ),
+        )
+        self._refused: dict[Queue, tuple[float, str]] = {}  # when to try again, and the problem
+        self._has_news, self._is_closing = threading.Event(), threading.Event()
+        self._give_up_at = float("inf")
+        self._has_spoken_5 = self._has_warned_of_3 = False
+        health.report("mqtt", f"nothing has reached {self._address} yet", quiet=True)
         writer.follow()
         self._thread = threading.Thread(target=self._run, name="ncee-mqtt", daemon=True)
         self._thread.start()
 
     def notify(self, unstored: Sequence[Record] = ()) -> None:
-        """There are new records in the database, or these that it could not take."""
-        with self._changing():
-            room = _MAX_UNSTORED - len(self._unstored)
-            self._unstored.extend(unstored[:room])
-            self._health.count({"mqtt": len(unstored[room:])})
-            self._has_news = True
+        """There is something new in the database, or these records that it could not take."""
+        if lost := self._unstored.put(unstored):
+            self._health.count({"mqtt": lost})
+        self._has_news.set()
+
+    def announce(self, findings: Iterable[_Finding]) -> None:
+        """All that stand at present."""
+        body = findings_body(self._name, findings)
+        # A restarted daemon knows of none at first. The last run's stand until the first heartbeat.
+        if self._findings.body or body != findings_body(self._name, ()):
+            self._findings.body = body
+            self._has_news.set()
 
     def close(self) -> None:
         """What cannot be sent in a few seconds waits in the database for the next run."""
-        with self._changing():
-            self._is_closing = True
+        self._give_up_at = time.monotonic() + _CLOSE_S - 1
+        self._is_closing.set()
+        self._has_news.set()
         self._thread.join(_CLOSE_S)
 
     def _run(self) -> None:
-        pause_s, grace_s = _RETRY_S[0], 0.0
-        while True:
-            began = time.monotonic()
-            try:
-                self._session(grace_s)
-            except OSError as error:
-                self._health.report(
-                    "mqtt",
-                    f"cannot publish to {self._address} ({error.strerror or error}); "
-                    "records wait in the database",
-                )
-            if time.monotonic() - began > _RETRY_S[1]:
-                pause_s = _RETRY_S[0]
-            with self._changed:
-                if self._changed.wait_for(lambda: self._is_closing, pause_s):
-                    return
-            pause_s, grace_s = min(2 * pause_s, _RETRY_S[1]), _GRACE_S
-
-    def _session(self, grace_s: float) -> None:
-        status = f"{self._topic}/status"
-        client = self._maker.new(self._client_id)
-        client.will_set(status, "offline", qos=1, retain=True)
-        client.max_inflight_messages_set(_BATCH)
-        client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
-        client.on_publish = self._on_publish
-        self._failure, self._is_connected, self._unconfirmed = None, False, 0
-        client.connect(*self._address, keepalive=_KEEPALIVE_S)
-        client.loop_start()
-        try:
-            self._expect(lambda: self._is_connected)
-            self._send(client, [(status, "online")], retain=True)
-            self._health.resolve("mqtt", f"the MQTT broker at {self._address} is back")
-            self._wait(lambda: self._is_closing, grace_s)
+        with self._health.heartbeat("mqtt", STUCK_S) as beat:
+            pause_s, grace_s = _RETRY_S[0], 0.0
             while True:
-                with self._changed:
-                    self._has_news, is_last = False, self._is_closing
-                if not self._send_batch(client):
-                    if is_last:
-                        break
-                    self._wait(lambda: self._has_news or self._is_closing, _REPLY_S)
-            self._send(client, [(status, "offline")], retain=True)
-        finally:
-            client.disconnect()
-            client.loop_stop()
+                began = time.monotonic()
+                try:
+                    with closing(self._connect(beat)) as connection:
+                        self._serve(connection, grace_s)
+                    return
+                except Exception as error:  # whatever it was, a new connection starts clean
+                    self._failed(error)
+                if time.monotonic() - began > _RETRY_S[1]:
+                    pause_s = _RETRY_S[0]
+                beat()
+                if self._is_closing.wait(pause_s):
+                    return
+                pause_s, grace_s = min(2 * pause_s, _RETRY_S[1]), _GRACE_S
 
-    def _send_batch(self, client: "Client") -> bool:
-        if rows := self._writer.undelivered(_BATCH):
-            self._send(client, [self._message(record) for _, record in rows])
-            self._writer.delivered(rows[-1][0])
-            return True
-        with self._changed:
-            records = list(islice(self._unstored, _BATCH))
-        self._send(client, [self._message(record) for record in records])
-        for _ in records:
-            self._unstored.popleft()
-        return bool(records)
+    def _failed(self, error: Exception) -> None:
+        problem = f"cannot publish to {self._address} ({explain(error)})"
+        problem += "; records wait in the database"
+        if isinstance(error, HungUpError):
+            problem += f". If this recurs, see that no other RSU is named {self._name}"
+        self._health.report("mqtt", problem)
+        self._refused.clear()
+        for queue in (self._status, self._findings, *self._stored):
+            queue.rewind()
 
-    def _message(self, record: Record) -> tuple[str, str]:
-        body = json.dumps({"rsu": self._name} | record.to_json())
-        return f"{self._topic}/records/{record.source}", body
+    def _connect(self, beat: Callable[[], None]) -> Connection:
+        """With MQTT 5 wherever it is spoken, since 3.1.1 confirms even what it throws away."""
 
-    def _send(
-        self, client: "Client", messages: list[tuple[str, str]], *, retain: bool = False
-    ) -> None:
-        self._unconfirmed = len(messages)
-        for topic, body in messages:
-            client.publish(topic, body, qos=1, retain=retain)
-        self._expect(lambda: not self._unconfirmed)
+        def attempt(*, mqtt5: bool) -> Connection:
+            client = self._maker.new(mqtt5=mqtt5)
+            client.will_set(self._status.topic, "offline", qos=1, retain=True)
+            connection = Connection(client, self._address, beat)
+            self._has_spoken_5 = mqtt5
+            return connection
 
-    def _expect(self, condition: Callable[[], bool]) -> None:
-        if not self._wait(condition, _REPLY_S):
-            raise TimeoutError("it does not answer")
+        # Some old brokers just hang up. So does a new one as it restarts, but not twice.
+        with suppress(VersionRefusedError):
+            for _ in range(2):
+                try:
+                    return attempt(mqtt5=True)
+                except HungUpError:
+                    if self._has_spoken_5:
+                        raise
+        connection = attempt(mqtt5=False)
+        if not self._has_warned_of_3:
+            self._has_warned_of_3 = True
+            news = f"{self._address} speaks only MQTT 3.1.1, which hides a denied topic"
+            self._health.note("mqtt version", f"{news}; check once that records arrive")
+        return connection
 
-    def _wait(self, condition: Callable[[], bool], timeout_s: float) -> bool:
-        with self._changed:
-            self._changed.wait_for(lambda: self._failure or condition(), timeout_s)
-            if self._failure:
-                raise ConnectionError(self._failure)
-            return condition()
+    def _serve(self, connection: Connection, grace_s: float) -> None:
+        self._send(connection, self._status)
+        grace_end = time.monotonic() + grace_s
+        while (left_s := grace_end - time.monotonic()) > 0 and not self._is_closing.is_set():
+            self._is_closing.wait(min(left_s, _IDLE_S))
+            connection.poll()
+        queues = (self._status, *self._stored, self._unstored, self._findings)
+        heartbeat_at = time.monotonic() + HEARTBEAT_S
+        while time.monotonic() < self._give_up_at:
+            self._has_news.clear()
+            is_last = self._is_closing.is_set()
+            connection.poll()
+            sent = sum(self._send(connection, queue) for queue in queues)
+            for stored in self._stored:
+                stored.settle(connection.heard_at)
+            self._give_verdict()
+            if time.monotonic() >= heartbeat_at:
+                heartbeat_at = time.monotonic() + HEARTBEAT_S
+                self._send_heartbeat(connection)
+            if not sent:
+                if is_last:
+                    break
+                self._has_news.wait(_IDLE_S)
+        for stored in self._stored:
+            stored.settle()
+        connection.publish([Message(self._status.topic, "offline", retain=True)])
+        connection.leave()
 
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        with self._changed:
-            yield
-            self._changed.notify_all()
+    def _send(self, connection: Connection, queue: Queue) -> int:
+        retry_at, _ = self._refused.get(queue, (None, ""))
+        if retry_at is not None and time.monotonic() < retry_at:
+            return 0
+        # Only the refused one: any after it might be accepted, again at each try.
+        messages = queue.peek(_BATCH if retry_at is None else 1)
+        count, reason = connection.publish(messages)
+        queue.accept(count)
+        if reason:
+            self._refused[queue] = (
+                time.monotonic() + _REFUSED_S,
+                f"{self._address} refuses {messages[count].topic} ({reason}), so that waits here; "
+                f"in the broker's access rules, let this client write {self._topic}/#",
+            )
+        else:
+            self._refused.pop(queue, None)
+        return count
 
-    def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, _more: Any) -> None:
-        with self._changing():
-            self._is_connected = True
-            if reason.is_failure:
-                self._failure = f"{reason}; check [mqtt] username and the password"
+    def _give_verdict(self) -> None:
+        """Only after a round in which every queue has had its turn."""
+        if self._refused:
+            self._health.report("mqtt", next(iter(self._refused.values()))[1])
+        else:
+            self._health.resolve("mqtt", f"the MQTT broker at {self._address} is back")
 
-    def _on_disconnect(self, *_: Any) -> None:
-        with self._changing():
-            self._failure = self._failure or "it closed the connection"
+    def _send_heartbeat(self, connection: Connection) -> None:
+        """A broker that is killed sends no will, so a collector needs this to miss an RSU."""
+        fields = {"rsu": self._name, "sent": self._clock(), "network": self._tag}
+        body = json.dumps(fields | {"problems": sorted(self._health.problems)})
+        connection.publish_once(Message(f"{self._topic}/heartbeat", body))
+        self._findings.body = self._findings.body or findings_body(self._name, ())
 
-    def _on_publish(self, *_: Any) -> None:
-        with self._changing():
-            self._unconfirmed -= 1
+    def _record(self, record: Record, row: int | None = None) -> Message:
+        return self._message("records", record, record.to_json(), row)
+
+    def _report(self, report: Report, row: int) -> Message:
+        return self._message("reports", report.record, report.to_json(), row)
+
+    def _message(
+        self, kind: str, record: Record, fields: dict[str, Any], row: int | None
+    ) -> Message:
+        more = {"packet_hex": record.packet.hex(), "row": row, "sent": self._clock()}
+        body = json.dumps({"rsu": self._name} | fields | more)
+        return Message(f"{self._topic}/{kind}/{record.source}", body)
+
+
+def findings_body(name: str, findings: Iterable[_Finding]) -> str:
+    return json.dumps({"rsu": name, "findings": [finding.to_json() for finding in findings]})

@@ -1,5 +1,6 @@
-"""Makes paho clients from the [mqtt] settings, having checked their files once."""
+"""Makes paho clients from the [mqtt] settings. Each reads the password and certificates afresh."""
 
+import hashlib
 import os
 import ssl
 from pathlib import Path
@@ -16,34 +17,50 @@ if TYPE_CHECKING:
 
 _PASSWORD_VARIABLE = "NCEE_MQTT_PASSWORD"
 _MAX_PASSWORD_BYTES = 2**16 - 1  # MQTT's own limit
+_MAX_CLIENT_ID = 23  # letters and digits; a broker may refuse any other id
 
 
 class ClientMaker:
-    def __init__(self, network: Network, broker: Broker) -> None:
+    def __init__(self, network: Network, broker: Broker, identity: str) -> None:
+        """A mistake in the files raises here. The same `identity` gives the same client id."""
         self._paho = require("paho.mqtt.client", "mqtt")
         self._settings = settings = network.settings.mqtt
-        self._folder = network.folder
+        self._folder, self._broker = network.folder, broker
         if not broker.tls and (settings.ca_file or settings.cert_file):
             raise InputError("[mqtt] has certificates, but the URL is not TLS; use mqtts://")
-        self._context = self._tls_context() if broker.tls else None
-        self._password = os.environ.get(_PASSWORD_VARIABLE)
-        if file := self._path(settings.password_file):
-            self._password = read_text(file, limit=_MAX_PASSWORD_BYTES).rstrip("\n")
+        digest = hashlib.sha256(f"{network.tag} {settings.topic} {identity}".encode()).hexdigest()
+        self.client_id = settings.client_id or f"ncee{digest}"[:_MAX_CLIENT_ID]
+        self._tls_context()
+        self._password()
 
-    def new(self, client_id: str) -> "Client":
+    def new(self, *, mqtt5: bool, persistent: bool = False) -> "Client":
         """Good for one connection: paho would resend at once what the last one left unconfirmed."""
-        version = self._paho.CallbackAPIVersion.VERSION2
-        client: Client = self._paho.Client(version, client_id, reconnect_on_failure=False)
-        if self._context:
-            client.tls_set_context(self._context)
+        paho = self._paho
+        client: Client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2,
+            self.client_id,
+            clean_session=None if mqtt5 else not persistent,
+            protocol=paho.MQTTv5 if mqtt5 else paho.MQTTv311,
+            reconnect_on_failure=False,
+            manual_ack=True,
+        )
+        if context := self._tls_context():
+            client.tls_set_context(context)
         if self._settings.username:
-            client.username_pw_set(self._settings.username, self._password)
+            client.username_pw_set(self._settings.username, self._password())
         return client
 
     def _path(self, name: str | None) -> Path | None:
         return self._folder / os.path.expanduser(name) if name else None
 
-    def _tls_context(self) -> ssl.SSLContext:
+    def _password(self) -> str | None:
+        if file := self._path(self._settings.password_file):
+            return read_text(file, limit=_MAX_PASSWORD_BYTES).rstrip("\n")
+        return os.environ.get(_PASSWORD_VARIABLE)
+
+    def _tls_context(self) -> ssl.SSLContext | None:
+        if not self._broker.tls:
+            return None
         settings = self._settings
         name = "ca_file"
         try:

@@ -3,11 +3,11 @@
 import json
 import sys
 from collections.abc import Iterable
-from datetime import datetime
 from typing import Literal
 
 from node_firmware import wire
 from rsu_decoder.common.background_writer import BackgroundWriter
+from rsu_decoder.common.clock import local_time
 from rsu_decoder.common.health import Health
 from rsu_decoder.common.printable import printable
 from rsu_decoder.network.network import Network
@@ -73,10 +73,6 @@ def record_line(record: Record, network: Network) -> str:
         f"[{text}]" if (text := remarks(record, network)) else "",
     ]
     return printable("  ".join(filter(None, parts)))
-
-
-def local_time(time: float) -> str:
-    return datetime.fromtimestamp(time).isoformat(" ", "seconds")
 
 
 def route_text(record: Record, network: Network) -> str:

@@ -4,7 +4,7 @@ A node counts on from a random id at each boot, so its ids form runs. A run reme
 of its newest `_REORDER` ids were seen; any older id within it counts as seen.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
@@ -37,6 +37,8 @@ class RepeatGuard:
         recent: Iterable[tuple[int, int, float]] = (),
     ) -> None:
         """`recent` holds the source, seq and time of the last fresh packets, oldest first."""
+        self.stepped_s = 0.0
+        """How far the times given to `judge` have jumped, in all. Those kept here do not jump."""
         self._window_s = window_s
         self._runs: dict[int, list[Run]] = {}
         for run in sorted(runs):
@@ -46,9 +48,9 @@ class RepeatGuard:
 
     def judge(self, source: int, seq: int, time: float | None) -> Verdict:
         """With no `time`, as in a capture, every repeat of a recent packet is a duplicate."""
-        now = time or 0.0
+        now = (time or 0.0) - self.stepped_s
         key = seq << 8 | source
-        if self._admit(source, seq, now):
+        if self.admit(source, seq, now):
             self._recent[key] = now
             if len(self._recent) > MAX_RECENT:
                 self._recent.popitem(last=False)
@@ -63,7 +65,33 @@ class RepeatGuard:
         changes, self._changes = self._changes, {}
         return changes
 
-    def _admit(self, source: int, seq: int, now: float) -> bool:
+    def absorb(self, stored: "RepeatGuard") -> None:
+        """Learn all that `stored` knows, which is then spent. The changes are what it lacked."""
+        mine = [run for runs in self._runs.values() for run in runs]
+        self._runs, self._changes = stored._runs, stored._changes
+        for run in mine:
+            self._merge(run)
+        self._recent = stored._recent | self._recent
+        while len(self._recent) > MAX_RECENT:
+            self._recent.popitem(last=False)
+
+    def _merge(self, run: Run) -> None:
+        runs = self._runs.setdefault(run.source, [])
+        start = bisect_left(runs, run.first, key=lambda other: other.last)
+        end = bisect_right(runs, run.last, key=lambda other: other.first)
+        parts = [run, *runs[start:end]]
+        first, last = min(part.first for part in parts), max(part.last for part in parts)
+        seen = 0
+        for part in parts:
+            seen |= part.seen << min(last - part.last, _REORDER) & (1 << _REORDER) - 1
+        merged = Run(run.source, first, last, seen, max(part.time for part in parts))
+        if [merged] != runs[start:end]:
+            self._changes |= {(run.source, part.first): None for part in parts}
+            self._changes[run.source, first] = merged
+            runs[start:end] = [merged]
+
+    def admit(self, source: int, seq: int, now: float) -> bool:
+        """Whether the id is new. From now on it is not."""
         runs = self._runs.setdefault(source, [])
         index = bisect_right(runs, seq, key=lambda run: run.first)
         if index and seq - runs[index - 1].last <= MAX_GAP:

@@ -8,49 +8,32 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rsu_decoder.common.errors import StoreError
+from rsu_decoder.store.schema import APPLICATION_ID, FORMAT, upgrade, view_as_current
 
 RECORDS_FILE = "records.db"
 SIMULATION_FILE = "sim.db"
-FORMAT = 1
 
-_APPLICATION_ID = int.from_bytes(b"ncee", "big")
-_WAL_BYTES = 2**24  # what the log shrinks to, after another program's long read made it grow
+SMALL_PAGE = 512
+"""A commit writes three whole pages or more, so their size is what a record costs the card."""
+
+SMALL_FILE_BYTES = 2**25
+"""Up to here a file is checked, or rewritten, in a moment."""
+
+_WAL_BYTES = 2**22  # copied into the database at this size, and cut back to it after a long read
 _PASSING = ("disk is full", "disk I/O error", "is locked")  # Python 3.10 gives no error codes
-
-# AUTOINCREMENT, since a cursor must never see an id used twice, even after all rows have expired.
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE IF NOT EXISTS records (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    time REAL,
-    source INTEGER NOT NULL,
-    seq INTEGER NOT NULL,
-    hops INTEGER NOT NULL,
-    status TEXT NOT NULL,
-    path TEXT,
-    candidates TEXT,
-    detail TEXT,
-    seal TEXT,
-    duplicate INTEGER NOT NULL,
-    last_relay INTEGER,
-    rssi_dbm INTEGER,
-    payload BLOB NOT NULL,
-    packet BLOB NOT NULL
-);
-CREATE INDEX IF NOT EXISTS records_by_time ON records (time);
-CREATE TABLE IF NOT EXISTS runs (
-    source INTEGER, first INTEGER, last INTEGER NOT NULL, seen BLOB NOT NULL, time REAL NOT NULL,
-    PRIMARY KEY (source, first)
-) WITHOUT ROWID;
-CREATE TABLE IF NOT EXISTS cursors (name TEXT PRIMARY KEY, id INTEGER NOT NULL) WITHOUT ROWID;
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
-COMMIT;
-"""
+_DAMAGE = ("malformed", "not a database", "unsupported file format", "Could not decode", "no such")
 
 
 class StoreUnavailableError(StoreError):
     """A full disk, or another program's lock: it may pass."""
+
+
+class DamagedStoreError(StoreError):
+    def __init__(self, path: Path, cause: str) -> None:
+        self.cause = cause
+        super().__init__(
+            f"{path} is damaged ({cause}); the next start of the daemon rescues what can be read"
+        )
 
 
 @contextmanager
@@ -65,6 +48,8 @@ def explained(path: Path) -> Iterator[None]:
             fix = "close the program that holds it"
             fix = fix if "locked" in str(error) else "if the disk is full, free some space"
             raise StoreUnavailableError(f"cannot use {path}: {error}; {fix}") from error
+        if any(words in str(error) for words in _DAMAGE):
+            raise DamagedStoreError(path, str(error)[:80]) from error
         is_access = "unable to open" in str(error) or "readonly" in str(error)
         fix = (
             "check the folder's owner and mode" if is_access else "move it aside to start a new one"
@@ -72,42 +57,102 @@ def explained(path: Path) -> Iterator[None]:
         raise StoreError(f"cannot use {path}: {error}; {fix}") from error
 
 
-def connect(path: Path, *, write: bool) -> sqlite3.Connection:
-    """To write, a missing database is made. Its log files take on its owner-only mode."""
+def connect_to_read(path: Path, *, past_locks: bool = False) -> sqlite3.Connection:
+    """Any format reads as the current one. `past_locks` misses what is only in the log file."""
     with explained(path):
-        if write and not path.exists():
-            os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-        uri = f"{path.absolute().as_uri()}?mode=rw"  # falls back to reading, where it must
-        if not write and not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists():
-            uri += "&immutable=1"  # a read-only backup, where SQLite cannot make its log files
-        connection = sqlite3.connect(uri, uri=True, check_same_thread=False)
-        try:
-            is_new = _check(connection, path)
-            if write:
-                connection.execute("PRAGMA journal_mode = WAL")
-                connection.execute("PRAGMA synchronous = NORMAL")
-                connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
-                if is_new:
-                    connection.executescript(_SCHEMA)
-                connection.execute("PRAGMA busy_timeout = 200")
-            elif is_new:
+        # In a read-only backup, SQLite cannot make its log files.
+        is_backup = not os.access(path.parent, os.W_OK) and not wal_of(path).exists()
+        with _opening(path, 5.0, "&immutable=1" * (is_backup or past_locks)) as connection:
+            version = _format(connection, path)
+            if not version:
                 raise StoreError(f"{path} is empty; 'ncee rsu' fills it")
-            else:
-                connection.execute("PRAGMA query_only = ON")
-        except BaseException:
-            connection.close()
-            raise
+            if version < FORMAT:
+                view_as_current(connection)
+            connection.execute("PRAGMA query_only = ON")
     return connection
 
 
-def _check(connection: sqlite3.Connection, path: Path) -> bool:
-    """Whether the database is still empty."""
+def connect_to_write(path: Path, *, durable: bool, compact: bool) -> sqlite3.Connection:
+    """A missing database is made, and an old one upgraded. Log files take its owner-only mode."""
+    with explained(path):
+        if not path.exists():
+            os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+        is_small = path.stat().st_size <= SMALL_FILE_BYTES
+        with _opening(path, 0.2) as connection:
+            version = _format(connection, path)
+            if version and is_small:
+                check_whole(connection, path)
+            if not durable:  # whose commits are of many rows each
+                connection.execute(f"PRAGMA page_size = {SMALL_PAGE}")
+                if page_size(connection) > SMALL_PAGE and (is_small or compact):
+                    _compact(connection, insist=compact)
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            connection.execute(f"PRAGMA journal_size_limit = {2 * _WAL_BYTES}")
+            connection.execute(f"PRAGMA wal_autocheckpoint = {_WAL_BYTES // page_size(connection)}")
+            if version < FORMAT:
+                upgrade(connection)
+    return connection
+
+
+def check_whole(connection: sqlite3.Connection, path: Path) -> None:
+    """Reads every page."""
+    (verdict,) = connection.execute("PRAGMA main.quick_check(1)").fetchone()
+    if verdict != "ok":
+        raise DamagedStoreError(path, verdict.splitlines()[-1])
+
+
+def page_size(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("PRAGMA page_size").fetchone()[0])
+
+
+def wal_of(path: Path) -> Path:
+    return Path(f"{os.path.realpath(path)}-wal")
+
+
+def refuse_foreign(path: Path, owner: int, version: int) -> None:
+    if owner != APPLICATION_ID:
+        raise StoreError(f"{path} is another program's database; move it aside")
+    if version > FORMAT:
+        raise StoreError(f"{path} has format {version}, from a newer ncee; upgrade ncee")
+
+
+@contextmanager
+def _opening(path: Path, patience_s: float, options: str = "") -> Iterator[sqlite3.Connection]:
+    """Stays open unless the block fails."""
+    if not path.stat().st_size and wal_of(path).exists() and wal_of(path).stat().st_size:
+        raise DamagedStoreError(path, "it is empty")  # SQLite would delete the log file
+    uri = f"{path.absolute().as_uri()}?mode=rw{options}"  # falls back to reading, where it must
+    connection = sqlite3.connect(uri, patience_s, uri=True, check_same_thread=False)
+    try:
+        yield connection
+    except BaseException:
+        connection.close()
+        raise
+
+
+def _format(connection: sqlite3.Connection, path: Path) -> int:
+    """0 while the database is empty."""
     owner, version, tables = connection.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) "
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
-    if version > FORMAT and owner == _APPLICATION_ID:
-        raise StoreError(f"{path} has format {version}, from a newer ncee; upgrade ncee")
-    if tables and owner != _APPLICATION_ID:
-        raise StoreError(f"{path} is another program's database; move it aside")
-    return not tables
+    if tables or owner == APPLICATION_ID:
+        refuse_foreign(path, owner, version)
+    if bool(tables) != (version > 0):
+        raise DamagedStoreError(path, "its tables and its format disagree")
+    return int(version)
+
+
+def _compact(connection: sqlite3.Connection, *, insist: bool) -> None:
+    """Rewrites the file in small pages. That needs room, and the file to ourselves."""
+    try:
+        connection.execute("PRAGMA journal_mode = DELETE")
+        connection.execute(f"PRAGMA page_size = {SMALL_PAGE}")
+        connection.execute("VACUUM")
+    except sqlite3.OperationalError as error:
+        if insist:
+            raise StoreError(
+                f"cannot compact the database ({error}); close other programs that have it open, "
+                "and free its size both beside it and in the temporary folder"
+            ) from error

@@ -18,13 +18,19 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def add_output_flags(parser: argparse.ArgumentParser) -> None:
+def add_output_flags(parser: argparse.ArgumentParser, *, capture: bool = True) -> None:
     """--json, --quiet, --capture and --web."""
     style = parser.add_mutually_exclusive_group()
     style.add_argument("--json", action="store_true", help="print records, one object a line")
     style.add_argument("--quiet", action="store_true", help="print no line for each packet")
     add = parser.add_argument
-    add("--capture", type=Path, metavar="FILE", help="keep the raw serial bytes, for ncee decode")
+    if capture:
+        add(
+            "--capture",
+            type=Path,
+            metavar="FILE",
+            help="keep the raw serial bytes, for ncee decode",
+        )
     add(
         "--web",
         nargs="?",

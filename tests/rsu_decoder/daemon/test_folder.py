@@ -11,7 +11,7 @@ from polling import wait_until
 from roadside import edit, record, roadside_fixture  # noqa: F401
 
 from rsu_decoder.daemon.sink import Outputs, Sink
-from rsu_decoder.store import writer
+from rsu_decoder.store import waiting_rows, writer
 from rsu_decoder.store.database import StoreUnavailableError
 from rsu_decoder.store.query import Filter, stored_records
 from testbed.air import virtual_address
@@ -135,9 +135,12 @@ def test_a_record_is_in_the_database_before_it_is_shown(roadside):
 
 @pytest.mark.parametrize(("days", "kept"), [(2, [1]), (0, [3, 1])])
 def test_old_records_expire(roadside, days, kept):
-    network = edit(roadside.network, "keep_days = 365", f"keep_days = {days}")
-    with Sink(network, Outputs()) as sink:
-        sink.publish([record(seq=age, time=time.time() - age * 86400) for age in (3, 1)])
+    network, now = edit(roadside.network, "keep_days = 365", f"keep_days = {days}"), 0
+    for ages in ((3, 1), (0,)):
+        with Sink(network, Outputs(), clock=lambda: now) as sink:  # noqa: B023
+            for age in ages:
+                sink.publish([record(seq=age, time=now)] if age else [])
+                now += (age + 1) // 2 * 86400
     assert [one.seq for one in stored(sink)] == kept
 
 
@@ -150,10 +153,10 @@ def test_a_simulation_replaces_the_last_and_leaves_the_real_records(roadside):
 
 
 def test_records_wait_out_a_full_disk_and_the_overflow_is_counted(roadside, monkeypatch):
-    monkeypatch.setattr(writer, "_MAX_WAITING", 300)
+    monkeypatch.setattr(waiting_rows, "MAX_WAITING", 300)
     shown, sent = [], [record(seq=n, time=time.time(), packet=bytes(99)) for n in range(400)]
     with Sink(roadside.network, Outputs(), on_record=shown.append) as sink:
-        limit = sink._writer._store._connection.execute
+        limit = sink.writer._store.connection.execute
         limit("PRAGMA max_page_count = 1")  # SQLite then answers as on a full disk
         sink.publish(sent)
         assert "disk is full" in sink.health.problems["store"]
@@ -164,7 +167,7 @@ def test_records_wait_out_a_full_disk_and_the_overflow_is_counted(roadside, monk
 
 
 def test_a_disk_that_is_full_at_the_start_is_survived(roadside, monkeypatch):
-    def full(path):
+    def full(*_, **__):
         raise StoreUnavailableError("the disk is full")
 
     with monkeypatch.context() as patch:

@@ -22,7 +22,7 @@ def path(tmp_path, monkeypatch):
     monkeypatch.setattr(query, "_PAGE", 2)
     path = tmp_path / "a ?#% é.db"
     with closing(Store(path)) as store:
-        store.add(RECORDS, {})
+        store.add(RECORDS)
     return path
 
 
@@ -45,21 +45,21 @@ def test_records_come_back_whole_and_filtered(path, wanted, last, indexes):
 
 def test_it_is_private_and_in_wal_mode(path):
     with closing(Store(path)) as store:
-        store.add(RECORDS, {})
+        store.add(RECORDS)
         assert [file.stat().st_mode & 0o777 for file in path.parent.iterdir()] == [0o600] * 3
 
 
 def test_ids_are_not_used_again_after_all_records_expire(path):
     with closing(Store(path)) as store:
-        store.expire(99)
-        store.add(RECORDS[:1], {})
+        store.expire("records", -9)
+        store.add(RECORDS[:1])
         assert store.after(0, 9) == [(5, RECORDS[0])]
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("user_version = 2", "format 2, from a newer ncee"),
+        ("user_version = 3", "format 3, from a newer ncee"),
         ("application_id = 7", "another program"),
     ],
 )
@@ -75,5 +75,5 @@ def test_a_database_that_is_not_ours_is_refused_untouched(path, change, words):
 
 def test_a_damaged_database_names_the_way_out(path):
     path.write_bytes(b"not a database, " * 99)
-    with pytest.raises(StoreError, match="move it aside"):
+    with pytest.raises(StoreError, match="the daemon rescues"):
         Store(path)

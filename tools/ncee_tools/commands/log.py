@@ -14,15 +14,16 @@ from ncee_tools import console, daemon_flags
 from ncee_tools.console import moment
 from rsu_decoder.analysis.loss import loss_by_source
 from rsu_decoder.analysis.routes import route_changes
+from rsu_decoder.common.clock import local_time
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs import exports
-from rsu_decoder.outputs.terminal import for_stdout, local_time, render
+from rsu_decoder.outputs.terminal import for_stdout, render
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.record import Record, Seal
 from rsu_decoder.recovery.result import Status
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
-from rsu_decoder.store.query import Filter, stored_records
+from rsu_decoder.store.query import Filter, choose_database, stored_records
 
 EXAMPLE = """\
 ncee log net --since 2h --relay 7
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
     if None not in (args.since, args.until) and args.since >= args.until:
         raise InputError("--since is not before --until; swap them")
     network = Network.open(args.net)
-    database = _database(network.folder, args.sim)
+    database = choose_database(network.folder, args.sim)
     records = _select(args, network, database)
     if first := next(records, None):
         records = chain([first], records)
@@ -86,18 +87,6 @@ def run(args: argparse.Namespace) -> None:
     else:
         for record in records:
             print(render([record], network, "json" if args.json else "text"), end="")
-
-
-def _database(folder: Path, simulated: bool) -> Path:
-    real, simulation = folder / RECORDS_FILE, folder / SIMULATION_FILE
-    if real.exists() and not simulated:
-        return real
-    if not simulation.exists():
-        command = "'ncee sim'" if simulated else "'ncee rsu' or 'ncee sim'"
-        raise InputError(f"{simulation if simulated else real} does not exist; run {command} first")
-    if not simulated:
-        _log.info("there is no %s; these are the last simulation's records", real)
-    return simulation
 
 
 def _select(args: argparse.Namespace, network: Network, path: Path) -> Iterator[Record]:

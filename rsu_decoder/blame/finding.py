@@ -1,0 +1,37 @@
+"""One cause of trouble, and the evidence for it."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+Kind = Literal["loss", "bad_seal", "false_path", "replay", "loop", "silence"]
+Cause = Literal["weak_link", "full_queue", "no_route", "drops", "revoked"]
+
+# A packet that was tampered with is graver than one that was lost, and one that looped arrived.
+_GRAVITY: dict[Kind, float] = {"bad_seal": 4, "false_path": 4, "replay": 2, "loop": 0.5}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """docs/blame.md describes each field."""
+
+    nodes: tuple[int, ...]
+    kind: Kind
+    packets: int
+    text: str
+    cause: Cause | None = None
+    links: tuple[tuple[int, int], ...] = ()
+    sources: tuple[int, ...] = ()
+    since: float | None = None
+    until: float | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {
+            "nodes": list(self.nodes),
+            "links": [list(link) for link in self.links],
+            "sources": list(self.sources),
+        }
+
+
+def gravest_first(found: Iterable[Finding]) -> list[Finding]:
+    return sorted(found, key=lambda one: (-one.packets * _GRAVITY.get(one.kind, 1), one.nodes))
