@@ -96,7 +96,7 @@ class _Model:
     def __init__(self, history: History, cases: Cases, least_share: float) -> None:
         self._cases, self._slots = cases, history.slots
         self._grid = (least_share, *(share for share in _SHARES if share > 2 * least_share))
-        evidence = np.bincount(cases.suspect, cases.count[cases.case] * cases.chance, SUSPECTS)
+        evidence = np.bincount(cases.suspect, cases.weight[cases.case] * cases.chance, SUSPECTS)
         self._numbers = np.flatnonzero(evidence >= _MIN_EVIDENCE)
         width = len(self._numbers)
         column_of = np.full(SUSPECTS, width)
@@ -111,7 +111,9 @@ class _Model:
         every = np.arange(len(route)), rsu.astype(int) + Role.RSU
         passed = np.zeros((width + 1) * self._slots)
         for at, suspect in (every, *on_routes(history.packets.routes, route)):
-            passed += np.bincount(column_of[suspect] * self._slots + slot[at], count[at], len(passed))
+            passed += np.bincount(
+                column_of[suspect] * self._slots + slot[at], count[at], len(passed)
+            )
         self._passed = passed.reshape(-1, self._slots)[:width]
         hops = np.count_nonzero(history.packets.routes, 1)[route]
         self._longest = max(hops.max(initial=1), cases.hops.max())
@@ -131,7 +133,7 @@ class _Model:
     def chances(self, terms: Sequence[Term]) -> Array:
         """That each case was exposed to chance, and then to each term."""
         cases = self._cases
-        table = np.zeros((len(terms) + 1, len(cases.count)))
+        table = np.zeros((len(terms) + 1, len(cases.weight)))
         table[0] = cases.hops / self._longest
         for row, term in zip(table[1:], terms, strict=True):
             own = slice(self._starts[term.column], self._starts[term.column + 1])
@@ -141,7 +143,7 @@ class _Model:
 
     def fit(self, terms: Sequence[Term]) -> _Fit:
         """The likeliest shares, by expectation-maximisation."""
-        chances, count = self.chances(terms), self._cases.count
+        chances, count = self.chances(terms), self._cases.weight
         passed = np.array([self._all_passed, *map(self.passed, terms)])
         exposed = chances @ count
         shares = np.clip(exposed / (exposed + passed + 1e-9), 1e-6, 0.999)
@@ -167,7 +169,7 @@ class _Model:
         # Chance's share is halved, since it has taken up some of what the newcomer does.
         harm = fit.harm - fit.shares[0] * self._cases.hops / self._longest * (1 - fit.harm) / 2
         odds = self._chance * (1 / np.maximum(harm, fit.harm / 2) - 1)[self._case]
-        count = self._cases.count[self._case]
+        count = self._cases.weight[self._case]
         sums = np.zeros((len(self._grid), width, slots + 1))
         for row, share in zip(sums, self._grid, strict=True):
             gain = np.bincount(self._cell, count * np.log1p(share * odds), width * slots)

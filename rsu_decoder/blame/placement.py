@@ -28,7 +28,7 @@ class Cases(NamedTuple):
     """Mishaps that are alike, taken together; then pairs of a case and a suspect."""
 
     of_mishap: Array
-    count: Array
+    weight: Array
     slot: Array
     hops: Array
     case: Array
@@ -63,7 +63,10 @@ def place(history: History, mishaps: Mishaps, *, on_own_route: bool = False) -> 
     slot, source, earlier, later, relay, hops, rsu, streak = alike[:, first]
     weight = np.where(is_seen | on_own_route | (mishaps.packets > _BURST), 1, mishaps.packets)
 
-    lengths = np.count_nonzero(packets.routes[earlier], 1), np.count_nonzero(packets.routes[later], 1)
+    lengths = (
+        np.count_nonzero(packets.routes[earlier], 1),
+        np.count_nonzero(packets.routes[later], 1),
+    )
     fits = [
         (route != NO_ROUTE)
         * ((relay == UNKNOWN) | (packets.routes[route, length - 1] == relay))

@@ -46,7 +46,7 @@ def common_time(packets: Packets, by_id: Array) -> Array:
             follows[index] = index - 1, min(step, 0.0)
         clocks += len(breaks) + 1
     if clocks == 1:
-        return time
+        return np.asarray(time)
     leads = _leads(packets.source[by_id], packets.seq[by_id], time[by_id], clock[by_id])
     aligned: Array = time - _offsets(clocks, leads, follows)[clock]
     return aligned

@@ -168,7 +168,8 @@ class Health:
         if problem and self._problems.get("thread") != problem:
             self._problems["thread"] = problem
             self._news["thread"] = logging.WARNING, problem
-        elif not problem and self._problems.pop("thread", None):
+        elif not problem and "thread" in self._problems:
+            del self._problems["thread"]
             self._news["thread"] = logging.INFO, "every thread is running again"
 
     def _may_log(self, subject: str, burst: int) -> bool:

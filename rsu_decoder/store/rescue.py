@@ -1,6 +1,6 @@
 """Copies what can be read of a damaged database into a new one, and keeps the old file beside it.
 
-The damaged file stays in place until the new one is whole, so a rescue that is cut off starts again.
+The damaged file stays in place until the new one is whole, so a rescue that is cut off can restart.
 """
 
 import os

@@ -1,0 +1,84 @@
+"""The findings of the last hour, kept up to date by a thread that no record waits for."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from rsu_decoder.blame.analysis import findings
+from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.packets import PacketLog
+from rsu_decoder.common.health import Health
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.report import Report
+
+WINDOW_S = 3600.0
+_MAX_PACKETS = 30_000  # twenty minutes of 255 nodes
+_MAX_REPORTS = 2000
+_PAUSE_S = 2.0
+_REST = 30  # times as long as the last look took
+_STUCK_S = 600.0
+
+
+class LiveBlame:
+    """`steady` measures the hour. `on_findings` is called with all of them after each look."""
+
+    def __init__(
+        self,
+        network: Network,
+        steady: Callable[[], float],
+        health: Health,
+        on_findings: Callable[[list[Finding]], None],
+    ) -> None:
+        self.network = network
+        self._steady, self._health, self._on_findings = steady, health, on_findings
+        self._lock, self._looking = threading.Lock(), threading.Lock()
+        self._log = PacketLog()
+        self._reports: deque[tuple[float, Report]] = deque(maxlen=_MAX_REPORTS)
+        self._added = 0
+        self._marks: deque[tuple[float, int]] = deque()  # a time, and `_added` before it
+        self._seen: object = None
+        self._stopping = threading.Event()
+        threading.Thread(target=self._run, name="ncee-blame", daemon=True).start()
+
+    def add(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
+        now = self._steady()
+        with self._lock:
+            if not self._marks or now - self._marks[-1][0] > WINDOW_S / 100:
+                self._marks.append((now, self._added))
+            self._log.add(records, self.network)
+            self._added += len(records)
+            self._reports.extend((now, report) for report in reports)
+            if len(self._log) > _MAX_PACKETS * 1.2:
+                self._log.keep_last(_MAX_PACKETS)
+
+    def look(self) -> None:
+        with self._looking:
+            since = self._steady() - WINDOW_S
+            with self._lock:
+                while self._marks and self._marks[0][0] < since:
+                    self._marks.popleft()
+                recent = self._added - self._marks[0][1] if self._marks else 0
+                reports = [report for at, report in self._reports if at >= since]
+                if self._seen == (self._added, recent, len(reports)):
+                    return
+                self._seen = self._added, recent, len(reports)
+                self._log.keep_last(min(recent, _MAX_PACKETS))
+                packets = self._log.packets()
+            self._on_findings(findings(packets, self.network, reports))
+
+    def close(self) -> None:
+        self._stopping.set()
+
+    def _run(self) -> None:
+        with self._health.heartbeat("blame", _STUCK_S) as beat:
+            pause_s = _PAUSE_S
+            while not self._stopping.wait(pause_s):
+                began = time.thread_time()
+                try:
+                    self.look()
+                except Exception as error:  # a fault of ours must not end the daemon
+                    self._health.warn("blame", f"no findings this time; please report {error!r}")
+                pause_s = min(max(_PAUSE_S, _REST * (time.thread_time() - began)), _STUCK_S / 4)
+                beat()

@@ -1,0 +1,102 @@
+"""Reads a database's records straight into columns. Those that are alike are judged once."""
+
+from collections import defaultdict
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rsu_decoder.blame.analysis import findings
+from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.packets import (
+    MAX_RSUS,
+    NO_ROUTE,
+    UNKNOWN,
+    Fate,
+    Packets,
+    judge,
+    proves_paths,
+    route_table,
+)
+from rsu_decoder.common.progress import Progress, silent
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.record import Record
+from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.store.query import Filter, stored_reports
+from rsu_decoder.store.rows import read_path
+from rsu_decoder.store.scan import integers, scan
+
+MAX_RECORDS = 5_000_000
+"""The newest are taken: two days of 255 nodes."""
+_REPORTS = 20_000
+_NO_TIME = -(2**62)
+_COLUMNS = (
+    f"coalesce(CAST(time * 1000 AS INTEGER), {_NO_TIME})",
+    f"seq << 22 | source << 14 | (hops & 63) << 8 | coalesce(last_relay, {UNKNOWN})",
+    # Most records differ only in their path.
+    "CASE WHEN status = 'unique' AND detail IS NULL AND seal IS NOT 'bad' AND NOT duplicate "
+    "THEN coalesce(path || '|' || rsu, path) "
+    "ELSE printf('%s|%s|%s|%s|%d|%s', path, rsu, status, seal, duplicate, hex(detail)) END",
+)
+
+
+def stored_findings(
+    database: Path, network: Network, wanted: Filter, progress: Progress = silent
+) -> list[Finding]:
+    packets = stored_packets(database, network, wanted, progress)
+    return findings(packets, network, list(stored_reports(database, wanted, _REPORTS)))
+
+
+def stored_packets(
+    database: Path, network: Network, wanted: Filter, progress: Progress = silent
+) -> Packets:
+    kinds: dict[str, int] = defaultdict(count().__next__)
+    pages = [np.zeros((3, 0), np.int64)]
+    for times, numbers, texts in scan(database, wanted, _COLUMNS, "1", progress, most=MAX_RECORDS):
+        codes = np.fromiter(map(kinds.__getitem__, texts.split(" ")), np.int64)
+        pages.append(np.stack([integers(times), integers(numbers), codes]))
+    time, number, kind = np.concatenate(pages, 1)
+
+    paths: dict[NodePath, int] = {(): NO_ROUTE}
+    rsus: dict[str | None, int] = {}
+    table = np.zeros((4, len(kinds)), np.int64)
+    for text, index in kinds.items():
+        record = _as_record(text)
+        its_fate, path = judge(record, network)
+        its_rsu = min(rsus.setdefault(record.rsu, len(rsus)), MAX_RSUS - 1)
+        last = path[-2] if path and its_fate == Fate.SOUND else UNKNOWN
+        table[:, index] = its_fate, paths.setdefault(path or (), len(paths)), its_rsu, last
+    fate, rsu, claimed = (row.astype(np.uint8)[kind] for row in table[[0, 2, 3]])
+    route, heard = table[1][kind], number.astype(np.uint8)
+    if not proves_paths(network):
+        is_contradicted = (claimed != heard) & (claimed != UNKNOWN) & (heard != UNKNOWN)
+        fate[is_contradicted], route[is_contradicted] = Fate.MISFIT, NO_ROUTE
+    return Packets(
+        time=np.where(time == _NO_TIME, np.nan, time / 1000),
+        source=(number >> 14).astype(np.uint8),
+        seq=number >> 22,
+        hops=(number >> 8).astype(np.uint8) & 63,
+        last_relay=heard,
+        rsu=rsu,
+        fate=fate,
+        route=route,
+        routes=route_table(list(paths)),
+    )
+
+
+def _as_record(text: str) -> Record:
+    parts: list[Any] = text.split("|")
+    path, rsu, status, seal, duplicate, detail = parts + ["", "", "unique", "", "0", ""][len(parts) :]
+    return Record(
+        time=None,
+        source=0,
+        seq=0,
+        hops=0,
+        status=status,
+        path=read_path(path) if path else None,
+        detail=bytes.fromhex(detail).decode(errors="replace"),
+        seal=seal or None,
+        duplicate=duplicate == "1",
+        rsu=rsu or None,
+    )
