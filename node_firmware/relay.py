@@ -5,7 +5,8 @@ Whatever depends only on the hop count is in a table made at boot, and bookkeepi
 
 A sender repeats a packet before it sends another, so a repeat is the last packet relayed from its
 source. Two bytes for each source remember that one: the id's last byte, and the byte before it
-XOR the hop count. A packet that comes back has more hops, so it goes on.
+XOR the hop count, shifted clear of the bits in which near ids differ. A packet that comes back has
+more hops, so it goes on.
 """
 
 from node_firmware import wire
@@ -100,14 +101,19 @@ class Relay:
                 id_low = packet[_ID_LOW_AT]
                 id_high = packet[_ID_HIGH_AT]
                 if last_ids[source] == id_low or source == node:
-                    earlier_hops = last_marks[source] ^ id_high
-                    if earlier_hops == hops and last_ids[source] == id_low:
+                    earlier = last_marks[source] ^ id_high  # its hop count, shifted
+                    # Two zeros are an entry that was never written.
+                    if (
+                        earlier == hops << 3
+                        and last_ids[source] == id_low
+                        and (id_low or last_marks[source])
+                    ):
                         return self._count("repeated")
-                    if 0 < earlier_hops < hops - 1 or source == node:  # a loop has two hops
+                    if source == node or (not earlier & 7 and 0 < earlier >> 3 < hops - 1):
                         self._count("returned")
                         router.doubt()
                 last_ids[source] = id_low
-                last_marks[source] = id_high ^ hops
+                last_marks[source] = id_high ^ hops << 3
                 if waiting:
                     return self._hold(packet)
             try:

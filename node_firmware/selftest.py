@@ -25,6 +25,18 @@ def heap() -> "tuple[int, int] | None":
     return (module.mem_free(), module.mem_alloc()) if hasattr(module, "mem_free") else None
 
 
+def forget_firmware() -> None:
+    """Once up, it has deleted its boot code, so it must be loaded afresh."""
+    import sys
+
+    for name in list(sys.modules):
+        if name.split(".")[0] in ("node_firmware", "ncee_app", "main"):
+            del sys.modules[name]
+    for name in list(globals()):
+        if name[0] != "_":
+            del globals()[name]
+
+
 def digest(data: bytes) -> "bytes | None":
     from node_firmware.compat import sha256
 

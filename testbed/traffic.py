@@ -46,7 +46,7 @@ class Traffic:
             if node == path[0]:
                 self._relay(node).send(payload)
             else:
-                self._relay(node).accept(self._on_air)
+                self._relay(node).accept(self._on_air, False)
         return Sent(path, self._on_air)
 
     def at_random(self, count: int) -> Iterator[Sent]:

@@ -1,1 +1,1 @@
-"""What many records say together. No I/O."""
+"""What many records say together."""

@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-from rsu_decoder.pipeline.record import Record
+import numpy as np
+from numpy.typing import NDArray
+
 from rsu_decoder.pipeline.repeats import MAX_GAP
 
 _OPEN_RUNS = 4  # a packet from before a reboot can still arrive just after it
@@ -35,9 +37,22 @@ class Delivery:
         self._runs = [[seq, seq], *self._runs][:_OPEN_RUNS]
 
 
-def loss_by_source(records: Iterable[Record]) -> dict[int, Delivery]:
+def loss_by_source(batches: Iterable[NDArray[np.int64]]) -> dict[int, Delivery]:
+    """From `source << 48 | seq` of each fresh packet, in any order."""
+    runs: list[tuple[int, int, int]] = []
+    for batch in batches:
+        ids = np.sort(batch)
+        starts = np.flatnonzero(np.diff(ids, prepend=-2 * MAX_GAP) > MAX_GAP)
+        sizes = np.diff(starts, append=len(ids))
+        runs += np.column_stack([ids[starts], ids[starts + sizes - 1], sizes]).tolist()
     sources: dict[int, Delivery] = defaultdict(Delivery)
-    for record in records:
-        if record.fresh:
-            sources[record.source].add(record.seq)
-    return dict(sorted(sources.items()))
+    end = -2 * MAX_GAP
+    for first, last, size in sorted(runs):
+        delivery = sources[first >> 48]
+        if first - end > MAX_GAP:
+            delivery.reboots += bool(delivery.received)
+            end = first - 1
+        delivery.received += size
+        delivery.sent += max(0, last - end)
+        end = max(end, last)
+    return dict(sources)

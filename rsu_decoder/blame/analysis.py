@@ -9,7 +9,7 @@ from rsu_decoder.blame.finding import Finding, Kind, gravest_first
 from rsu_decoder.blame.history import History
 from rsu_decoder.blame.likelihood import culprits
 from rsu_decoder.blame.loops import loops
-from rsu_decoder.blame.mishaps import Mishaps, bad_seals, losses, replays, spoilt
+from rsu_decoder.blame.mishaps import Mishaps, bad_seals, looks_forged, losses, replays, spoilt
 from rsu_decoder.blame.packets import Fate, Packets, proves_paths
 from rsu_decoder.blame.placement import place
 from rsu_decoder.blame.silence import silences
@@ -25,6 +25,7 @@ _LEAST_SHARE: dict[Kind, float] = {
     "false_path": 0.02,
     "replay": 0.002,
 }
+_MOVING_GAPS = 10  # a vehicle that drives off takes a few packets with it
 
 
 def findings(packets: Packets, network: Network, reports: Sequence[Report] = ()) -> list[Finding]:
@@ -64,7 +65,7 @@ def _explain(
     shares = [mishaps.only(culprit.is_its[cases.of_mishap]) for culprit in accused]
     by_chance = int(mishaps.packets.sum() - sum(own.packets.sum() for own in shares))
     for culprit, own in zip(accused, shares, strict=True):
-        if not len(own.source):
+        if not _is_more_than_movement(history, kind, own):
             continue
         suspects, harmed = culprit.suspects, int(own.packets.sum())
         nodes = tuple(dict.fromkeys(node for suspect in suspects for node in suspect.nodes))
@@ -73,7 +74,7 @@ def _explain(
         carried = max(harmed, culprit.passed + harmed * (kind != "replay"))
         elsewhere = by_chance / max(1, len(history.fresh) - culprit.passed + by_chance)
         since, until = history.stamp(own.time.min()), history.stamp(own.time.max())
-        cause, remark = testimony.cause(kind, suspects, harmed)
+        cause, remark = testimony.cause(kind, suspects, harmed, since, until)
         evidence = wording.Evidence(harmed, carried, len(sources), elsewhere)
         yield Finding(
             nodes=nodes,
@@ -86,3 +87,11 @@ def _explain(
             since=since,
             until=until,
         )
+
+
+def _is_more_than_movement(history: History, kind: Kind, own: Mishaps) -> bool:
+    if kind == "loss" and history.is_moving:
+        return len(own.source) >= _MOVING_GAPS
+    if kind == "false_path":
+        return looks_forged(history, own)
+    return bool(len(own.source))

@@ -9,6 +9,7 @@ from rsu_decoder.blame.packets import NO_ROUTE, Array, Fate, Packets
 from rsu_decoder.blame.timeline import common_time, intervals
 
 _MAX_SLOTS = 96  # a quarter of an hour each, in a day
+_MOVING_CHURN = 0.15  # of packets take another route than their source's last
 _SLOT_PACKETS = 6  # of each source, at the least
 
 
@@ -63,6 +64,13 @@ class History:
 
     def route_of(self, packet: Array) -> Array:
         return np.where(packet >= 0, self.packets.route[packet], NO_ROUTE)
+
+    @cached_property
+    def is_moving(self) -> bool:
+        """Whether routes change all the time, as among vehicles."""
+        route, source = self.packets.route[self.routed], self.packets.source[self.routed]
+        changes = np.count_nonzero((route[1:] != route[:-1]) & (source[1:] == source[:-1]))
+        return bool(changes > _MOVING_CHURN * len(route))
 
     @cached_property
     def traffic(self) -> tuple[Array, Array, Array, Array]:

@@ -15,6 +15,7 @@ from rsu_decoder.pipeline.repeats import MAX_GAP
 
 _HELD_S = 30.0  # relays may keep a packet waiting
 _NEAR_IDS = 8  # a source's next id to arrive is rarely further on
+_STRANGERS, _NAMED_SHARE = 8, 0.3  # so many are named, and none in more than this of the paths
 _MIN_RUN = 8  # spoilt packets in order, to believe in a source that was never heard otherwise
 
 
@@ -41,6 +42,24 @@ def spoilt(history: History, records: Array) -> Mishaps:
         np.maximum(before, after) << 8 | source, return_inverse=True, return_counts=True
     )
     return Mishaps(source, time, np.ones(len(records), int), records, lengths[streak])
+
+
+def looks_forged(history: History, false: Mishaps) -> bool:
+    """Honest detours share a few relays. Forged paths name ever new ones, or fit no path at all."""
+    packets = history.packets
+    is_odd = packets.fate[false.record] == Fate.SOUND
+    if 2 * np.count_nonzero(is_odd) < len(is_odd):
+        return True
+    odd = false.only(is_odd)
+    claimed = packets.routes[packets.route[odd.record]]
+    usual = np.hstack(
+        [packets.routes[history.route_of(side)] for side in history.around(odd.source, odd.time)]
+    )
+    strangers = claimed[(claimed[:, :, None] != usual[:, None, :]).all(2) & (claimed > 0)]
+    senders = np.count_nonzero(np.bincount(packets.source))
+    most_named = np.bincount(strangers, minlength=1).max()
+    is_varied = len(np.unique(strangers)) >= min(_STRANGERS, senders / 3)
+    return bool(is_varied and most_named <= max(_NAMED_SHARE, 4 / senders) * len(claimed))
 
 
 def bad_seals(history: History) -> Array:

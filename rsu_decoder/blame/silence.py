@@ -3,7 +3,6 @@
 Among vehicles silence is the way of things, and there nobody is named for it.
 """
 
-from rsu_decoder.blame.packets import Fate
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -12,6 +11,7 @@ import numpy as np
 from rsu_decoder.blame.finding import Finding
 from rsu_decoder.blame.history import History
 from rsu_decoder.blame.outages import Outages
+from rsu_decoder.blame.packets import Fate
 from rsu_decoder.common.words import count
 from rsu_decoder.network.network import Network
 from rsu_decoder.recovery.result import NodePath
@@ -21,13 +21,12 @@ _MIN_SILENT_S = 60.0
 _LONGER = 2.0  # times its longest pause before: an application may send only now and then
 _TOGETHER = 3  # intervals
 _LEAST_HEARD = 3
-_MOVING_CHURN = 0.1  # of packets take another route than their source's last
 _MOVING_EVENTS, _MOVING_SHARE = 3, 0.15  # nodes that leave one by one; and of all nodes
 
 
 def silences(history: History, outages: dict[int, Outages], network: Network) -> Iterator[Finding]:
     last = _last_heard(history, outages)
-    if not last or _churn(history) > _MOVING_CHURN:
+    if not last or history.is_moving:
         return
     packets, end = history.packets, history.time.max()
     senders = np.flatnonzero(np.bincount(packets.source[history.heard]))
@@ -73,12 +72,6 @@ def _last_heard(history: History, outages: dict[int, Outages]) -> dict[int, floa
         if end - since - deaf_s > max(limit_s, _LONGER * pause_s) and not is_spoilt:
             last[node] = float(since)
     return last
-
-
-def _churn(history: History) -> float:
-    route, source = history.packets.route[history.routed], history.packets.source[history.routed]
-    changes = np.count_nonzero((route[1:] != route[:-1]) & (source[1:] == source[:-1]))
-    return float(changes / max(1, len(route)))
 
 
 def _by_culprit(

@@ -87,7 +87,9 @@ def stored_packets(
 
 def _as_record(text: str) -> Record:
     parts: list[Any] = text.split("|")
-    path, rsu, status, seal, duplicate, detail = parts + ["", "", "unique", "", "0", ""][len(parts) :]
+    path, rsu, status, seal, duplicate, detail = (
+        parts + ["", "", "unique", "", "0", ""][len(parts) :]
+    )
     return Record(
         time=None,
         source=0,

@@ -13,7 +13,10 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.repeats import MAX_GAP
 from rsu_decoder.pipeline.report import COUNTER_WRAP, Report
 
-_ADMITTED = 0.3  # of the losses; reports seldom cover all of the time
+_COVERED, _ADMITTED = (
+    0.4,
+    0.25,
+)  # of the time and of the losses: the last report is never up to date
 _WEAK = 0.5  # of sends that fail
 _CLOCKS_AGREE_S = 30.0
 _LEAST_SWALLOWED, _SWALLOWED_SHARE = 15, 0.6
@@ -44,16 +47,26 @@ class Testimony:
             latest[report.node] = report
 
     def cause(
-        self, kind: Kind, suspects: Sequence[Suspect], harmed: int
+        self,
+        kind: Kind,
+        suspects: Sequence[Suspect],
+        harmed: int,
+        since: float | None,
+        until: float | None,
     ) -> tuple[Cause | None, str]:
         """With a remark to add to the finding."""
         senders = list(dict.fromkeys(suspect.nodes[0] for suspect in suspects))
         if kind == "bad_seal" and senders[0] in self._network.secrets.revocations:
             return "revoked", ". Its key was revoked; if the radio is yours, flash it again"
-        if kind != "loss":
+        if kind != "loss" or since is None or until is None:
             return None, ""
-        said = {node: self._totals(node) for node in senders if node in self._stretches}
-        for node, totals in said.items():
+        covered = []
+        for node in senders:
+            during = [
+                s for s in self._stretches.get(node, ()) if s.until >= since and s.since <= until
+            ]
+            covered.append(sum(min(s.until, until) - max(s.since, since) for s in during))
+            totals = sum((stretch.counters for stretch in during), Counter[str]())
             if totals["queue_full"] + totals["no_route"] >= _ADMITTED * harmed:
                 cause: Cause = "full_queue"
                 if totals["send_failed"] >= _WEAK * (totals["send_failed"] + totals["sent"]):
@@ -63,7 +76,7 @@ class Testimony:
                 name = self._network.name(node)
                 return cause, f". By its own reports, node {name} has {_CAUSES[cause]}"
         relays = [suspect.nodes[0] for suspect in suspects if suspect.role == Role.RELAY]
-        if relays and len(said) == len(senders):
+        if relays and min(covered) > _COVERED * (until - since):
             return "drops", ". No report owns up to them, so they are acknowledged and dropped"
         return None, ""
 
@@ -99,9 +112,6 @@ class Testimony:
                     since=max(seen[0].since, float(start)),
                     until=seen[-1].until,
                 )
-
-    def _totals(self, node: int) -> Counter[str]:
-        return sum((stretch.counters for stretch in self._stretches[node]), Counter())
 
 
 def _stretch(before: Report | None, report: Report) -> _Stretch | None:

@@ -63,6 +63,6 @@ class BackgroundWriter:
                     select.select([], [self._file], [])
                 data = data[written or 0 :]
             self.error = None
-        except OSError as error:
-            self.error = error
+        except Exception as error:  # this thread must outlive whatever a file can raise
+            self.error = error if isinstance(error, OSError) else OSError(0, str(error))
             self._on_drop(data)

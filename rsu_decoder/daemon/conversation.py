@@ -14,47 +14,58 @@ from rsu_decoder.serial_api.frames import (
     AtReply,
     Event,
     ModemStatus,
+    Received,
     at_frame,
     transmit_frame,
 )
 
 _TRIES = 3
 _REPLY_S = 2.0
-_CHECK_S = 60.0  # between checks, which also show that a quiet radio is alive
+_CHECK_S = 60.0  # between checks; half as long a silence brings one forward, to see that it lives
 _FIRST_BEACON_S = 0.5  # unless the radio tells its mode sooner
-_CTRL_C = b"\3"  # stops a node's firmware, if the port turns out to be a node's
+_CTRL_C = b"\3"  # stops release 1's firmware, if the port turns out to be a node's
 _MODES: dict[bytes, ApiMode] = {b"\1": 1, b"\2": 2}
 _ANY_VALUE = {"AP", "AO", "BD", "PS"}  # if the radio answers at all, these do no harm
 
 
 class Conversation:
-    """For one connection. `now` is monotonic."""
+    """For one connection. `now` is monotonic. `must_speak` makes a mute one count as dead."""
 
-    def __init__(self, network: Network, now: float) -> None:
+    def __init__(
+        self,
+        network: Network,
+        now: float,
+        beacons: RootBeacons | None = None,
+        *,
+        must_speak: bool = False,
+    ) -> None:
+        self._beacons, self._must_speak = beacons or RootBeacons(network), must_speak
         self.api_mode: ApiMode | None = None
         """As the radio itself tells it."""
         self.faults: list[str] | None = None
         """What the last check found; None until one has ended."""
         self.has_spoken = self.has_answered = False
         self.has_died = False
-        """It used to answer, but from one check to the end of the next it sent nothing at all."""
+        """It should answer, but has sent nothing at all for a while and through a whole check."""
         self._unanswered: list[str] = []
         self._values: dict[str, int] = {}
         self._tries = 0  # of the check under way; 0 between checks
-        self._has_spoken_lately = False
+        self._heard_at = self._checked_at = now
         self._ask_at, self._beacon_at = now, now + _FIRST_BEACON_S
         self.use(network, now)
 
     def use(self, network: Network, now: float) -> None:
         self.network = network
-        self._beacons = RootBeacons(network)
+        self._beacons.interval_s = network.settings.routing.beacon_s
         wanted = wanted_settings(network, wire.RSU).items()
         self._wanted = {k: v for k, v in wanted if isinstance(v, int) and k not in _ANY_VALUE}
         self._tries, self._ask_at = 0, now
 
     def hear(self, event: Event, now: float) -> None:
-        self.has_spoken = self._has_spoken_lately = True
-        if isinstance(event, ModemStatus) and event.is_reset:
+        self.has_spoken, self._heard_at = True, now
+        if isinstance(event, Received):
+            self._beacons.hear(event.payload)
+        elif isinstance(event, ModemStatus) and event.is_reset:
             self.api_mode = None  # it has gone back to its saved settings
             self._tries, self._ask_at = 0, now
         elif isinstance(event, AtReply) and event.command in self._unanswered:
@@ -73,15 +84,20 @@ class Conversation:
 
     def due(self, now: float, wall_time: float, seen_mode: ApiMode | None) -> bytes:
         """The frames to send now."""
-        frames = self._ask(now) if now >= self._ask_at else b""
+        is_quiet = not self._tries and now - max(self._heard_at, self._checked_at) >= _CHECK_S / 2
+        frames = self._ask(now) if now >= self._ask_at or is_quiet else b""
         if now >= self._beacon_at:
             self._beacon_at = now + self._beacons.interval_s
-            beacon, mode = self._beacons.next(wall_time), self.api_mode or seen_mode or 2
-            options = self.network.settings.radio.tx_options
-            frame = transmit_frame(BROADCAST, beacon, mode, options=options)
-            if self.has_spoken or _CTRL_C not in frame:
-                frames += frame
+            frames += self.beacon(wall_time, seen_mode)
         return frames
+
+    def beacon(
+        self, wall_time: float, seen_mode: ApiMode | None, *, is_last: bool = False
+    ) -> bytes:
+        beacon = self._beacons.next(wall_time, is_last=is_last)
+        options = self.network.settings.radio.tx_options
+        frame = transmit_frame(BROADCAST, beacon, self.api_mode or seen_mode or 2, options=options)
+        return frame if self.has_spoken or _CTRL_C not in frame else b""
 
     def _ask(self, now: float) -> bytes:
         if self._tries == _TRIES:
@@ -93,9 +109,10 @@ class Conversation:
         return b"".join(map(_query, self._unanswered))
 
     def _end_check(self, now: float) -> None:
-        self.has_died = self.has_answered and not self._has_spoken_lately
+        should_answer = self.has_answered or (self._must_speak and not self.has_spoken)
+        self.has_died = should_answer and now - self._heard_at > _CHECK_S / 2 + _REPLY_S
         self.faults = self._compare()
-        self._tries, self._ask_at, self._has_spoken_lately = 0, now + _CHECK_S, False
+        self._tries, self._ask_at, self._checked_at = 0, now + _CHECK_S, now
 
     def _compare(self) -> list[str]:
         family = FAMILIES.get(self._values.get("VR", 0) >> 12)

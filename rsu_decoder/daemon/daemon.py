@@ -8,6 +8,7 @@ from rsu_decoder.common.waiting import wait_in_slices
 from rsu_decoder.daemon.intake import Intake
 from rsu_decoder.daemon.sink import Sink
 
+_STUCK_S = 60.0
 _DRAIN_S = 20.0  # for the backlog at a stop; well inside systemd's 90 s
 
 
@@ -67,17 +68,18 @@ class Daemon:
         self.check()
 
     def _run(self) -> None:
-        inbox = self._intake.reader.inbox
         try:
-            while not self._stopping.is_set():
-                self._step()
+            with self._sink.health.heartbeat("decoder", _STUCK_S) as beat:
+                while not self._stopping.is_set():
+                    self._step()
+                    beat()
             end = time.monotonic() + _DRAIN_S
-            while inbox and time.monotonic() < end:
+            while self._intake.waiting and time.monotonic() < end:
                 self._step()
         except BaseException as error:
             self._failure = error
         finally:
-            self._sink.health.count({"backlog": len(inbox)})
+            self._sink.health.count({"backlog": self._intake.waiting})
             self._stopped.set()
 
     def _step(self) -> None:

@@ -6,6 +6,7 @@ from typing import BinaryIO
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.health import Health
+from rsu_decoder.daemon.flood import FloodQueue
 from rsu_decoder.daemon.folder_watch import FolderWatch
 from rsu_decoder.daemon.port_reader import PortReader
 from rsu_decoder.network.network import Network
@@ -40,13 +41,18 @@ class Intake:
         self._choice = algorithm, list_size
         self._watch = FolderWatch(network.folder) if reloads else None
         self._decoder = packet_decoder(network, algorithm, list_size, guard)
-        self.reader = PortReader(network, port, health, self._clock, capture)
+        self._flood = FloodQueue()
+        self.reader = PortReader(network, port, health, self._clock, capture, keeps_round=reloads)
+
+    @property
+    def waiting(self) -> int:
+        return len(self.reader.inbox) + len(self._flood.waiting)
 
     def take(self) -> list[Record]:
         """The next records, in order; none if the radio is quiet for a moment."""
-        reader, inbox = self.reader, self.reader.inbox
+        reader = self.reader
         reader.has_news.clear()
-        if not inbox:
+        if not self.waiting:
             if reader.failure:
                 raise reader.failure
             reader.has_news.wait(_IDLE_S)
@@ -56,8 +62,9 @@ class Intake:
         self._decoder.guard.stepped_s = self._clock.stepped_s
         records: list[Record] = []
         end = time.monotonic() + _BATCH_S
-        while inbox and len(records) < _BATCH and time.monotonic() < end:
-            if record := self._decode(*inbox.popleft()):
+        while self.waiting and len(records) < _BATCH and time.monotonic() < end:
+            if record := self._next():
+                self._flood.note(is_bad=record.seal == "bad")
                 records.append(record)
         self._health.count(self._decoder.skipped)
         self._decoder.skipped.clear()
@@ -68,6 +75,17 @@ class Intake:
     def take_reports(self) -> list[Report]:
         """Those that came among the records of the last `take`."""
         return self._decoder.take_reports()
+
+    def _next(self) -> Record | None:
+        inbox, flood = self.reader.inbox, self._flood
+        if not inbox:
+            return self._decode(*flood.waiting.popleft())
+        arrival, packet = inbox.popleft()
+        is_flooded = flood.is_flooded(self._clock.steady() - arrival)
+        if is_flooded and self._decoder.needs_search(packet.payload):
+            self._health.count({"search": flood.defer(arrival, packet)})
+            return None
+        return self._decode(arrival, packet)
 
     def _decode(self, steady: float, packet: Received) -> Record | None:
         arrival = steady + self._clock.stepped_s

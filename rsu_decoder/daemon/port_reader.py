@@ -14,15 +14,18 @@ from typing import BinaryIO
 from rsu_decoder.common.background_writer import BackgroundWriter
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import NceeError
-from rsu_decoder.common.health import Health
+from rsu_decoder.common.health import Health, Heartbeat
 from rsu_decoder.daemon.conversation import Conversation
+from rsu_decoder.daemon.round_file import RoundFile
 from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.serial_api.frames import Event, EventStream, ModemStatus, Received
 from rsu_decoder.serial_api.reconnecting_port import ReconnectingPort
 
 _MAX_INBOX = 30_000  # five minutes at a radio's full rate, in about 10 MB
 _BACKLOG = 2_000
 _BITS_PER_BYTE = 10
+_STUCK_S = 60.0
 _RETRY_S = (0.1, 5.0)  # doubles from the first to the second
 
 
@@ -36,6 +39,8 @@ class PortReader:
         health: Health,
         clock: Clock,
         capture: BinaryIO | None = None,
+        *,
+        keeps_round: bool = True,
     ) -> None:
         self.network = network
         """May be replaced at any time."""
@@ -47,7 +52,10 @@ class PortReader:
         self._capture = capture and BackgroundWriter(
             capture, lambda lost: health.count({"capture": len(lost)})
         )
-        self._has_warned = False
+        self._round_file = RoundFile(network.folder if keeps_round else None)
+        self._beacons = RootBeacons(network, self._round_file.round)
+        self._must_speak = "://" in port  # a bridge can take a connection and pass nothing on
+        self._has_warned = self._was_mute = False
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="ncee-port", daemon=True)
         self._thread.start()
@@ -59,16 +67,8 @@ class PortReader:
 
     def _run(self) -> None:
         try:
-            pause_s = _RETRY_S[0]
-            while not self._stopping.is_set():
-                began = time.monotonic()
-                self._serve()
-                if time.monotonic() - began > _RETRY_S[1]:
-                    pause_s = _RETRY_S[0]
-                while not self._stopping.wait(pause_s):
-                    pause_s = min(2 * pause_s, _RETRY_S[1])
-                    if self._reopen():
-                        break
+            with self._health.heartbeat("port", _STUCK_S) as beat:
+                self._stay_connected(beat)
         except BaseException as error:
             self.failure = error
         finally:
@@ -76,28 +76,48 @@ class PortReader:
             if self._capture:
                 self._capture.close()
 
+    def _stay_connected(self, beat: Heartbeat) -> None:
+        pause_s = _RETRY_S[0]
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            self._serve(beat)
+            if time.monotonic() - began > _RETRY_S[1]:
+                pause_s = _RETRY_S[0]
+            while not self._stopping.wait(pause_s):
+                beat()
+                pause_s = min(2 * pause_s, _RETRY_S[1])
+                if self._reopen():
+                    break
+
     def _reopen(self) -> bool:
         try:
             self._adapter.reopen(self.network.settings.radio.baud)
         except NceeError as error:
             self._health.report("port", f"{error}. Still trying")
             return False
-        self._health.resolve("port", f"reading {self._adapter.url} again")
+        if not self._was_mute:
+            self._health.resolve("port", f"reading {self._adapter.url} again")
         return True
 
-    def _serve(self) -> None:
+    def _serve(self, beat: Heartbeat) -> None:
         """One connection, until it is lost or we stop."""
         adapter, stream = self._adapter, EventStream()
-        talk = Conversation(self.network, time.monotonic())
+        talk = Conversation(
+            self.network, time.monotonic(), self._beacons, must_speak=self._must_speak
+        )
         self._has_warned = False
         try:
             while not self._stopping.is_set():
+                beat()
                 if talk.network is not self.network:
                     talk.use(self.network, time.monotonic())
                 if frames := talk.due(time.monotonic(), time.time(), stream.framer.seen_mode):
+                    self._round_file.keep(self._beacons.resume)
                     adapter.write(frames)
                 self._take(adapter.read(), stream, talk)
                 self._judge(talk)
+            if talk.has_answered:
+                adapter.write(talk.beacon(time.time(), stream.framer.seen_mode, is_last=True))
             self._take(adapter.read(), stream, talk)
         except OSError as error:
             self._health.count({"port": 1})
@@ -106,6 +126,7 @@ class PortReader:
         finally:
             adapter.close()
             self._sort(stream.flush(), stream, talk)
+            self._must_speak |= talk.has_answered
 
     def _take(self, data: bytes, stream: EventStream, talk: Conversation) -> None:
         if data and self._capture:
@@ -141,7 +162,11 @@ class PortReader:
 
     def _judge(self, talk: Conversation) -> None:
         if talk.has_died:
+            self._was_mute = True
             raise TimeoutError("the radio has stopped answering")
+        if self._was_mute and talk.has_spoken:
+            self._was_mute = False
+            self._health.resolve("port", f"reading {self._adapter.url} again")
         if talk.faults is None:
             return
         health = self._health

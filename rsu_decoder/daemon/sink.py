@@ -5,11 +5,13 @@ import re
 import socket
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.live import WINDOW_S, LiveBlame
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.health import Health
 from rsu_decoder.daemon.watchdog import Watchdog
@@ -27,7 +29,6 @@ from rsu_decoder.store.writer import StoreWriter
 if TYPE_CHECKING:
     from rsu_decoder.outputs.mqtt import MqttOutput
 
-MQTT_LOCK = ".mqtt-lock"
 
 _CHORES_S = 1.0
 _HISTORY = 2000  # stored records that the map starts from
@@ -46,6 +47,15 @@ class Outputs:
 def rsu_name(network: Network) -> str:
     """Fit for a topic."""
     return network.settings.rsu.name or re.sub(r"[^\w-]", "-", socket.gethostname().split(".")[0])
+
+
+def mqtt_lock(network: Network) -> AbstractContextManager[None]:
+    """Two would share a client id and a cursor, and throw each other off the broker."""
+    busy = (
+        f"another daemon or a collector already uses {network.folder} with MQTT; "
+        "stop it, or give this one its own copy of the folder"
+    )
+    return process_lock(network.folder / ".mqtt-lock", busy)
 
 
 class Sink:
@@ -77,7 +87,10 @@ class Sink:
         self._console: TerminalOutput | None = None
         self._view: NetworkView | None = None
         self._mqtt: MqttOutput | None = None
+        self._blame: LiveBlame | None = None
         self._chores_at = 0.0
+        self.findings: list[Finding] = []
+        """Of the last hour, if there is a map, a broker or a collector to show them to."""
 
     def __enter__(self) -> "Sink":
         outputs, network = self._outputs, self.network
@@ -98,20 +111,21 @@ class Sink:
                 compact=self._compact,
             )
             stack.callback(self.writer.close)
-            if self._view:
-                self._view.add(self.writer.latest(_HISTORY), history=True)
+            if self.writer.has_large_pages and not (self._durable or self.simulated):
+                _log.info("to spare an SD card, start once with --compact; see docs/daemon.md")
             if outputs.mqtt:
                 from rsu_decoder.outputs.mqtt import MqttOutput
 
-                # Two would share a client id and a cursor, and throw each other off the broker.
-                busy = (
-                    f"another daemon or a collector already uses {network.folder} with MQTT; "
-                    "stop it, or give this one its own copy of the folder"
-                )
-                stack.enter_context(process_lock(network.folder / MQTT_LOCK, busy))
+                stack.enter_context(mqtt_lock(network))
                 name = rsu_name(network) + "-sim" * self.simulated
-                self._mqtt = MqttOutput(network, outputs.mqtt, name, self.writer, self.health)
+                self._mqtt = MqttOutput(
+                    network, outputs.mqtt, name, self.writer, self.health, self.clock.wall
+                )
                 stack.callback(self._mqtt.close)
+            if outputs.web or outputs.mqtt or self._durable:
+                self._blame = LiveBlame(network, self.clock.steady, self.health, self._announce)
+                stack.callback(self._blame.close)
+                self._recall(self._blame)
             if outputs.console:
                 self._console = TerminalOutput(
                     outputs.console, self.health, may_drop=not self.simulated
@@ -133,6 +147,8 @@ class Sink:
         self.network = network
         if self._view:
             self._view.network = network
+        if self._blame:
+            self._blame.network = network
 
     def publish(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
         """Call it with none when idle, about once a second."""
@@ -145,9 +161,12 @@ class Sink:
 
     def show(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
         """`publish`, for what the caller has stored itself."""
-        if records:
+        if records or reports:
             if self._view:
-                self._view.add(records)
+                self._view.add(records, reports)
+            if self._blame:
+                self._blame.add(records, reports)
+        if records:
             if self._console:
                 self._console.show(records, self.network)
             if self._on_record:
@@ -165,8 +184,29 @@ class Sink:
             self.writer.tidy(0 if self.simulated else self.network.settings.rsu.keep_days * _DAY_S)
             self.health.log()
 
+    def show_rsus(self, troubles: dict[str, str | None]) -> None:
+        """A collector's RSUs, and what is wrong with each."""
+        if self._view:
+            self._view.rsus = troubles
+
+    def _recall(self, blame: LiveBlame) -> None:
+        records, reports = self.writer.latest(_HISTORY), self.writer.latest_reports(_HISTORY)
+        if self._view:
+            self._view.add(records, reports, history=True)
+        now = self.clock.wall()
+        blame.add([one for one in records if 0 <= now - (one.time or 0) < WINDOW_S], ())
+
+    def _announce(self, findings: list[Finding]) -> None:
+        self.findings = findings
+        if self._view:
+            self._view.findings = findings
+        if self._mqtt:
+            self._mqtt.announce(findings)
+
     def _keep_steps(self) -> None:
         for step in self.clock.take_steps():
+            if self._view:
+                self._view.shift(step.by_s)
             self.writer.keep_step(step)
 
     def _serve(self, stack: ExitStack, address: Address) -> None:

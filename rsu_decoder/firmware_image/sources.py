@@ -23,7 +23,8 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
     """Each module comes after those that it imports."""
     kinds = [scheme.kind for scheme in SCHEMES.values()] if config.bench else [config.kind]
     carried = {"schemes/" + schemes.load(kind).__name__.rpartition(".")[2]: kind for kind in kinds}
-    tuned = {name: scheme_of_kind(kind).firmware_source(config) for name, kind in carried.items()}
+    own = scheme_of_kind(config.kind).firmware_source(config)
+    tuned = {name: own for name, kind in carried.items() if kind == config.kind}
     # What the firmware imports inside a function, only some nodes need.
     optional = {
         "seal": config.beacon_seal or config.bench,

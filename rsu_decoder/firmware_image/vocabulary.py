@@ -17,9 +17,9 @@ def _words(text: str) -> frozenset[str]:
 
 
 BUILTINS = _words(
-    """abs all any bool bytearray bytes chr classmethod dict dir float getattr hasattr hex int
-    isinstance len list max min object open ord pow print property range repr round setattr sorted
-    staticmethod str sum super tuple type zip
+    """abs all any bool bytearray bytes chr classmethod dict dir float getattr globals hasattr hex
+    int isinstance len list max min object open ord pow print property range repr round setattr
+    sorted staticmethod str sum super tuple type zip
     AttributeError Exception ImportError IndexError KeyError KeyboardInterrupt MemoryError NameError
     OSError RuntimeError SystemExit TypeError ValueError"""
 )

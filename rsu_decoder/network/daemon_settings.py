@@ -100,7 +100,6 @@ class RsuSettings:
     keep_days: float = setting(number(0, 36500), 365.0)
     silent_s: float | None = setting(number(0, 10**7), None)
     duplicate_window_s: float = setting(number(1, 3600), 30.0)
-    commit_s: float | None = setting(number(0, 60), None)
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,12 @@ _CSV_COLUMNS = (
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_csv(records: Iterable[Record], network: Network, file: TextIO) -> None:
+def write_csv(
+    records: Iterable[Record], network: Network, file: TextIO, *, with_rsu: bool = False
+) -> None:
     """Times are in UTC, and a path is its ids joined by '>'."""
-    writer = csv.DictWriter(file, _CSV_COLUMNS.split(), extrasaction="ignore", lineterminator="\n")
+    columns = _CSV_COLUMNS.split() + ["rsu"] * with_rsu
+    writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for record in records:
         time = None if record.time is None else datetime.fromtimestamp(record.time, timezone.utc)
@@ -29,6 +32,7 @@ def write_csv(records: Iterable[Record], network: Network, file: TextIO) -> None
             "time": time and time.isoformat(timespec="milliseconds"),
             "name": _as_text(network.settings.names.get(record.source, "")),
             "path": ">".join(map(str, record.path or ())),
+            "rsu": _as_text(record.rsu or ""),
             "duplicate": int(record.duplicate),
             "detail": _as_text(record.detail or ""),
         }

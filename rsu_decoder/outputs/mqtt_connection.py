@@ -55,7 +55,10 @@ def explain(error: Exception) -> str:
 class Connection:
     """Each method raises an OSError once it is lost. `beat` is called all through a wait."""
 
-    def __init__(self, client: "Client", address: Address, beat: Callable[[], None]) -> None:
+    def __init__(
+        self, client: "Client", address: Address, beat: Callable[[], None], **options: Any
+    ) -> None:
+        """`options` go to paho's `connect`."""
         self.heard_at = time.monotonic()
         """When the broker last showed that it is alive."""
         self.has_session = False
@@ -70,7 +73,7 @@ class Connection:
         client.on_message = lambda _client, _data, message: self._inbox.append(message)
         client.max_inflight_messages_set(0)  # `publish` keeps to the broker's own limit
         try:
-            client.connect(*address, keepalive=_KEEPALIVE_S)
+            client.connect(*address, keepalive=_KEEPALIVE_S, **options)
             self._socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._expect(lambda: self._window > 0)
         except BaseException:

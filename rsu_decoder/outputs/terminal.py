@@ -68,6 +68,7 @@ def record_line(record: Record, network: Network) -> str:
     parts = [
         "" if record.time is None else local_time(record.time),
         route_text(record, network),
+        f"at {record.rsu}" if record.rsu else "",
         payload_text(record.payload),
         "" if record.rssi_dbm is None else f"{record.rssi_dbm} dBm",
         f"[{text}]" if (text := remarks(record, network)) else "",

@@ -9,6 +9,7 @@ from node_firmware.beacon import ROUND_MASK, Beacons
 from rsu_decoder.network.network import Network
 
 _RESERVED_S = 3600  # rounds set aside at a time, so that a worn card is seldom written to
+_LEAVING_COST = 0x4000  # still a route, so that a restart of the only RSU cuts none
 _MAX_LEAP = ROUND_MASK // 2 - 2**16  # a longer one would look like a step back to a node that lags
 
 
@@ -23,8 +24,8 @@ class RootBeacons:
         self._leap = 0
         self._reserved = 0
 
-    def next(self, time: float) -> bytes:
-        """Broadcast one each `interval_s`."""
+    def next(self, time: float, *, is_last: bool = False) -> bytes:
+        """Broadcast one each `interval_s`. The last makes any other RSU look better."""
         if self._round is None:
             self._round = self._reserved = int(time) if self.resume is None else self.resume
         round_ = int(self._round + self._leap)
@@ -33,7 +34,7 @@ class RootBeacons:
         if round_ >= self._reserved:
             self._reserved = round_ + _RESERVED_S
             self.resume = self._reserved & ROUND_MASK
-        return self._beacons.build(wire.RSU, round_ & ROUND_MASK, 0, 0)
+        return self._beacons.build(wire.RSU, round_ & ROUND_MASK, _LEAVING_COST * is_last, 0)
 
     def hear(self, packet: bytes) -> None:
         """Overtake a round that is ahead: another RSU's, or our own from before a lost `resume`."""

@@ -89,6 +89,11 @@ def _explain(url: str, error: OSError) -> RadioError:
     if "://" in url:
         cause = error.__context__
         reason = (cause.strerror or cause) if isinstance(cause, OSError) else "not a usable URL"
+        if cause is None and url.lower().startswith("rfc2217:") and "expected a" not in str(error):
+            return PortMissingError(
+                f"{url} takes the connection, but timed out on RFC 2217; set its server to that "
+                "protocol, or use socket:// for a plain bridge"
+            )
         return PortMissingError(
             f"cannot reach {url} ({reason}); check the host and port, and that its server runs"
         )

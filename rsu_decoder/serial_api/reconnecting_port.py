@@ -1,6 +1,7 @@
 """One radio's port for a long run: read at once, never stuck in a write, found again."""
 
 import os
+import sys
 from contextlib import suppress
 
 import serial
@@ -31,6 +32,7 @@ class ReconnectingPort:
         self._open(baud)
 
     def close(self) -> None:
+        self._exclude_others(False)
         with suppress(OSError):
             self._port.close()
 
@@ -56,6 +58,16 @@ class ReconnectingPort:
         self._port = open_port(
             self.url, baud, timeout=_QUIET_S, write_timeout=write_s, keep_input=True
         )
+        self._exclude_others(True)
+
+    def _exclude_others(self, is_on: bool) -> None:
+        """pyserial's lock binds only those who ask for it. This binds all but root."""
+        if sys.platform != "win32" and "://" not in self.url:
+            import fcntl
+            import termios
+
+            with suppress(OSError):
+                fcntl.ioctl(self._port.fileno(), termios.TIOCEXCL if is_on else termios.TIOCNXCL)
 
     def _find(self) -> str:
         if self._stable_name and os.path.exists(self._stable_name):

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 from typing import BinaryIO
 
+from rsu_decoder.collector.judge import CrossRsuJudge, Heard
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
@@ -17,7 +19,7 @@ from testbed.virtual_xbee.api_frames import receive_frame
 class Pipelines:
     """Each RSU has a decoder and a clock of its own, and is given serial bytes and nothing else.
 
-    With several, each record is then named, timed and judged again over all, as by a collector.
+    With several, each record is then named, timed and judged again, as a collector does.
     """
 
     def __init__(
@@ -30,8 +32,8 @@ class Pipelines:
         capture: BinaryIO | None = None,
     ) -> None:
         self._clocks_s, self._capture = clocks_s, capture
-        self._guard = guard or RepeatGuard(network.settings.rsu.duplicate_window_s)
-        own_guard = None if clocks_s[1:] else self._guard
+        self._judge, self._rows = CrossRsuJudge(network.settings.rsu.duplicate_window_s), count(1)
+        own_guard = None if clocks_s[1:] else guard
         self._decoders = [StreamDecoder(network, algorithm, list_size, own_guard) for _ in clocks_s]
         self._records: list[Record] = []
         self._reports: list[Report] = []
@@ -61,9 +63,6 @@ class Pipelines:
         self._reports += reports
 
     def _joined(self, rsu: int, record: Record, time_s: float) -> Record:
-        record = replace(record, rsu=rsu_name(rsu), time=time_s)
-        if record.seal == "bad":
-            return record
-        verdict = self._guard.judge(record.source, record.seq, time_s)
-        seal = record.seal and ("replay" if verdict == "replay" else "ok")
-        return replace(record, seal=seal, duplicate=verdict != "fresh")
+        heard = Heard(replace(record, rsu=rsu_name(rsu)), record.time, next(self._rows))
+        (verdict,) = self._judge.judge([heard], time_s, is_prompt=True)
+        return verdict.record if verdict else replace(heard.record, time=time_s, duplicate=True)

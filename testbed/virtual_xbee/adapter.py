@@ -42,7 +42,7 @@ class Pacer:
         """`data` in the pieces in which the host gets it, each with its time."""
         latency_s = self._adapter.latency_s
         at, due, held = max(now, self._free_at), 0.0, bytearray()
-        for byte in data:
+        for index, byte in enumerate(data):
             at += byte_s(baud)
             if held and at > due:
                 yield due, bytes(held)
@@ -55,6 +55,7 @@ class Pacer:
                 held.clear()
             self._free_at = at
             chance = _PAUSE_CHANCE if byte == 0x0D else _STALL_CHANCE
+            chance *= not data.startswith(b"\r\n", index)  # a program prints those as one
             if with_gaps and self._random.random() < chance:
                 at += self._random.uniform(0, self._adapter.longest_gap_s)
         if held:

@@ -16,10 +16,12 @@ from testbed.virtual_xbee.adapter import Adapter, Pacer, byte_s
 if sys.platform == "win32":
     raise InputError("virtual radios need pseudo-terminals: use Linux, macOS or WSL")
 
+import fcntl
 import termios
 import tty
 
 _BACKLOG_BYTES = 4096  # beyond what the pty holds; past this a radio drops what it would send
+_TIOCGEXCL = 0x80045440
 _STEP_S = 0.02  # the most of the host's bytes that the radio is handed at once
 _TICK_S = 0.2  # how late a reset or a stop asked for by another thread can be
 
@@ -58,6 +60,7 @@ class Uart:
         deadline = time.monotonic() + timeout_s
         while not self._input:
             self._on_tick()
+            self._end_exclusion()
             left_s = deadline - time.monotonic()
             if not self._arriving:
                 self._wait(select.POLLIN | (select.POLLOUT if self._backlog else 0), left_s)
@@ -124,7 +127,7 @@ class Uart:
     def _take_input(self) -> None:
         """The next of the host's bytes, once they have had their time on the line."""
         size = len(self._arriving)
-        if self._pacer:
+        if self._pacer and self._has_our_rate():  # else they took the time of the host's rate
             size = min(size, math.ceil(_STEP_S / byte_s(self.baud)))
             self._arrived_at += size * byte_s(self.baud)
             time.sleep(max(0, self._arrived_at - time.monotonic()))
@@ -161,9 +164,18 @@ class Uart:
 
     def _across_the_wire(self, data: bytes) -> bytes:
         """At the wrong baud rate, bytes arrive as others."""
-        if _speed(self.baud) in (None, termios.tcgetattr(self._slave)[5]):
-            return data
-        return bytes(byte | 0xE0 for byte in data)
+        return data if self._has_our_rate() else bytes(byte | 0xE0 for byte in data)
+
+    def _has_our_rate(self) -> bool:
+        return _speed(self.baud) in (None, termios.tcgetattr(self._slave)[5])
+
+    def _end_exclusion(self) -> None:
+        """A real port forgets TIOCEXCL with its last client. Ours would keep a killed one's."""
+        with contextlib.suppress(OSError):
+            if sys.platform == "linux" and any(fcntl.ioctl(self._slave, _TIOCGEXCL, bytes(4))):
+                fcntl.flock(self._slave, fcntl.LOCK_EX | fcntl.LOCK_NB)  # a live client holds it
+                fcntl.ioctl(self._slave, termios.TIOCNXCL)
+                fcntl.flock(self._slave, fcntl.LOCK_UN)
 
 
 def _speed(baud: int) -> int | None:

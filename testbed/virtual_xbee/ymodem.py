@@ -35,9 +35,7 @@ def receive(uart: Uart, room_bytes: int) -> Iterator[bytes]:
         yield block[:size]
         size, number = max(0, size - len(block)), number + 1
         uart.write(_ACK)
-    uart.write(_NAK)  # a lone EOT could be noise, so the sender must repeat it
-    _next_block(uart, number & 255, _NAK)
-    uart.write(_ACK + _READY)
+    uart.write(_ACK + _READY)  # of the first EOT: at a real rate, Digi's client takes no NAK there
     while _next_block(uart, 0, _READY) is None:
         uart.write(_ACK + _READY)
     uart.write(_ACK)

@@ -46,7 +46,7 @@ class Board:
         return Received(air.virtual_address(2), self.heard.pop(), False) if self.heard else None
 
     def transmit(self, dest, payload, tx_options):
-        if is_beacon(payload):
+        if is_beacon(payload) or len(payload) > 95:  # which only tries the type of buffer
             return
         if self.is_alone:
             raise OSError(7005, "not acknowledged")

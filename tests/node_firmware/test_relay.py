@@ -185,3 +185,13 @@ def test_nodes_that_boot_together_spread_their_sends():
 @given(st.binary(min_size=16, max_size=16), st.binary(), st.binary())
 def test_a_tag_is_the_standard_librarys_hmac(secret, head, rest):
     assert Key(secret).tag(head, rest) == hmac.digest(secret, head + rest, "sha256")[:4]
+
+
+@pytest.mark.parametrize("ids", [[0x0100], [0x0800], [0x0207, 0x0107]])
+def test_a_new_packet_is_not_taken_for_a_repeat(ids):
+    """The first from a source, and one that comes 256 ids later over another number of hops."""
+    rig = Rig(network(scheme="list"), 1)
+    for hops, seq in enumerate(ids, 1):
+        header = rig.node.relay.prefix + bytes((5,)) + seq.to_bytes(5, "big") + bytes((hops,))
+        rig.hear(header + bytes(12), 2)
+    assert len(rig.sent) == len(ids)

@@ -1,10 +1,9 @@
 """The flags of the commands that decode packets, and what they open."""
 
 import argparse
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, BinaryIO
 
 from ncee_tools import console
 from rsu_decoder.network.daemon_settings import DEFAULT_WEB, broker_url, web_address
@@ -14,8 +13,6 @@ from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES
 if TYPE_CHECKING:
     from rsu_decoder.daemon.sink import Outputs
     from rsu_decoder.network.network import Network
-
-T = TypeVar("T")
 
 
 def add_output_flags(parser: argparse.ArgumentParser, *, capture: bool = True) -> None:
@@ -35,15 +32,18 @@ def add_output_flags(parser: argparse.ArgumentParser, *, capture: bool = True) -
         "--web",
         nargs="?",
         const=DEFAULT_WEB,
-        type=_argument(web_address),
+        type=console.checked(web_address),
         metavar="[HOST:]PORT",
         help=f"serve the live map, /metrics and /health (default: {DEFAULT_WEB})",
     )
 
 
-def add_mqtt_flag(parser: argparse.ArgumentParser) -> None:
+def add_mqtt_flag(parser: argparse.ArgumentParser, verb: str = "publish to") -> None:
     parser.add_argument(
-        "--mqtt", type=_argument(broker_url), metavar="URL", help="publish to mqtt[s]://HOST[:PORT]"
+        "--mqtt",
+        type=console.checked(broker_url),
+        metavar="URL",
+        help=f"{verb} mqtt[s]://HOST[:PORT]",
     )
 
 
@@ -76,13 +76,3 @@ def capture_file(
         return nullcontext()
     network.check_not_its_own(path, "--capture")
     return create_capture(path, append=append)
-
-
-def _argument(check: Callable[[str], T]) -> Callable[[str], T]:
-    def parse(text: str) -> T:
-        try:
-            return check(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return parse

@@ -1,20 +1,33 @@
 """The daemon's figures in Prometheus's text format."""
 
 from collections.abc import Callable, Iterator
+from itertools import product
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from rsu_decoder.common.health import DROPS, SKIPS, Health
+from node_firmware.report import COUNTERS
+from rsu_decoder.blame.finding import Kind
+from rsu_decoder.common.health import DROPS, INTERRUPTIONS, PARTS, SKIPS, Health
 from rsu_decoder.outputs.web.network_view import NetworkView
+from rsu_decoder.pipeline.record import Seal
+from rsu_decoder.recovery.result import Status
 
-_PARTS = ("port", "radio", "network", "store", "capture", "mqtt")
+_BY_REPORT = (
+    ("uptime_s", "uptime_seconds", 1, "Since the node started"),
+    ("free_heap", "free_heap_bytes", 1, "Free heap"),
+    ("supply_mv", "supply_volts", 0.001, "Supply voltage"),
+    ("parent", "parent", 1, "The id of its parent"),
+    ("parent_failures", "parent_failure_ratio", 1, "Recent sends to its parent that failed"),
+)
 _BY_NODE = (
     ("received", CounterMetricFamily, "received", "Fresh packets from each source"),
     ("lost", GaugeMetricFamily, "lost", "Gaps in each source's ids; a late packet closes one"),
     ("seen", GaugeMetricFamily, "last_seen_seconds", "Unix time, as a source or a relay"),
     ("silent", GaugeMetricFamily, "silent", "1 while a node is overdue"),
+    ("suspect", GaugeMetricFamily, "suspect", "1 while a finding names it"),
 )
 
 
@@ -30,21 +43,23 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         records = CounterMetricFamily("ncee_records", "Records", labels=["status", "seal"])
-        for labels, count in sorted(self._view.totals().items()):
-            records.add_metric(labels, count)
+        totals = self._view.totals()
+        # With the zeros, or increase() would miss the first of each.
+        for labels in product(get_args(Status), (*get_args(Seal), "none")):
+            records.add_metric(labels, totals[labels])
         yield records
         counts, problems = self._health.counts, self._health.problems
         for name, meaning, reasons in (
             ("ncee_skipped", "Input that was not ours to decode", SKIPS),
             ("ncee_dropped", "What a full queue or a failed write lost", DROPS),
-            ("ncee_interruptions", "Lost ports and resets of the radio", ("port", "reset")),
+            ("ncee_interruptions", "Lost ports, resets, clock steps and rescues", INTERRUPTIONS),
         ):
             counter = CounterMetricFamily(name, meaning, labels=["reason"])
             for reason in reasons:
                 counter.add_metric([reason], counts[reason])
             yield counter
         problem = GaugeMetricFamily("ncee_problem", "1 while a part has a problem", labels=["part"])
-        for part in _PARTS:
+        for part in PARTS:
             problem.add_metric([part], part in problems)
         yield problem
         nodes = self._view.nodes(self._clock())
@@ -54,3 +69,36 @@ class Metrics(Collector):
                 if node[key] is not None:
                     family.add_metric([str(node["id"])], node[key])
             yield family
+        yield from self._findings()
+        yield from self._reports()
+        yield from self._rsus()
+
+    def _findings(self) -> Iterator[Metric]:
+        found = GaugeMetricFamily("ncee_findings", "Findings of the last hour", labels=["kind"])
+        for kind in get_args(Kind):
+            found.add_metric([kind], sum(one.kind == kind for one in self._view.findings))
+        yield found
+
+    def _reports(self) -> Iterator[Metric]:
+        reports = self._view.reports()
+        for key, name, scale, meaning in _BY_REPORT:
+            family = GaugeMetricFamily(f"ncee_node_{name}", meaning, labels=["node"])
+            for report in reports:
+                if (value := getattr(report, key)) is not None:
+                    family.add_metric([str(report.node)], value * scale)
+            yield family
+        counted = CounterMetricFamily(
+            "ncee_node_counted", "A node's own counters", labels=["node", "counter"]
+        )
+        for report, name in product(reports, ("sent", *COUNTERS)):
+            if name in report.counters:
+                counted.add_metric([str(report.node), name], report.counters[name])
+        yield counted
+
+    def _rsus(self) -> Iterator[Metric]:
+        up = GaugeMetricFamily("ncee_rsu_up", "1 while an RSU has no trouble", labels=["rsu"])
+        heard = CounterMetricFamily("ncee_rsu_records", "Records from each RSU", labels=["rsu"])
+        for rsu in self._view.rsu_rows():
+            up.add_metric([rsu["name"]], not rsu["trouble"])
+            heard.add_metric([rsu["name"]], rsu["records"])
+        yield from (up, heard)

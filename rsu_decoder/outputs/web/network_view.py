@@ -11,9 +11,13 @@ from typing import Any
 from node_firmware import wire
 from rsu_decoder.analysis.loss import Delivery
 from rsu_decoder.analysis.routes import record_route
+from rsu_decoder.blame.finding import Finding
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import payload_text, remarks, route_text
+from rsu_decoder.outputs.web.alerts import WORDS, alerts
 from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.report import Report
+from rsu_decoder.recovery.result import NodePath
 
 _LATEST = 60  # packets on the page
 _MAX_LINKS = 600  # on the page: the busiest
@@ -23,11 +27,10 @@ _MISSED_READINGS = 6  # before a node counts as silent
 _MIN_SILENT_S = 60.0
 _DEPTH_STEP = 0.1  # small, so that one detour does not move a node across the map
 
-_ALERT_WORDS = {
-    "bad": "with a bad seal",
-    "replay": "replayed",
-    "inconsistent": "with a field that no path explains",
-}
+_ROUTES = 12  # kept of each node
+_LINGER = 15  # times the limit of silence, for which a silent node stays on the map
+_MANY_SILENT, _MANY_SHARE = 3, 0.15  # more, as among vehicles, and they leave it at once
+_MAX_RSUS = 256
 
 
 @dataclass(slots=True)
@@ -36,6 +39,8 @@ class _Node:
     seen: float | None = None
     depth: float | None = None
     rssi_dbm: int | None = None
+    report: Report | None = None
+    routes: deque[tuple[float, NodePath]] = field(default_factory=lambda: deque(maxlen=_ROUTES))
 
 
 @dataclass(slots=True)
@@ -65,28 +70,77 @@ class NetworkView:
         self._lock = threading.Lock()
         self._totals: Counter[tuple[str, str]] = Counter()
         self._nodes: dict[int, _Node] = defaultdict(_Node)
-        self._links: dict[tuple[int, int], _Link] = defaultdict(_Link)
+        self._links: dict[tuple[int, int, str | None], _Link] = defaultdict(_Link)
         self._latest: deque[tuple[int, Record]] = deque(maxlen=_LATEST)
-        self._suspects: dict[tuple[str, int], tuple[int, float]] = {}
+        self._marked: dict[tuple[str, int], tuple[int, float]] = {}
+        self._by_rsu: Counter[str] = Counter()
         self._added = 0
+        self.findings: list[Finding] = []
+        self.rsus: dict[str, str | None] = {}
+        """What is wrong with each, by a collector's word."""
 
-    def add(self, records: Iterable[Record], *, history: bool = False) -> None:
+    def add(
+        self, records: Iterable[Record], reports: Iterable[Report] = (), *, history: bool = False
+    ) -> None:
         """`history` is from before this run: it is drawn, but counts toward no total."""
         with self._lock:
             for record in records:
                 self._added += 1
                 self._latest.append((self._added, record))
                 time = self._started if record.time is None else record.time
-                for kind in _ALERT_WORDS.keys() & {record.seal, record.status}:
-                    count, last = self._suspects.get((kind, record.source), (0, time))
+                time = min(time, self._started) if history else time  # by a clock that was ahead
+                for kind in WORDS.keys() & {record.seal, record.status}:
+                    count, last = self._marked.get((kind, record.source), (0, time))
                     count = count if time - last < _ALERT_S else 0
-                    self._suspects[kind, record.source] = count + 1, time
+                    self._marked[kind, record.source] = count + 1, max(time, last)
+                if record.rsu and (record.rsu in self._by_rsu or len(self._by_rsu) < _MAX_RSUS):
+                    self._by_rsu[record.rsu] += not history
                 if record.fresh:
                     self._trace(record, time)
                 if not history:
                     self._totals[record.status, record.seal or "none"] += 1
                     if record.fresh:
                         self._nodes[record.source].delivery.add(record.seq)
+            for report in reports:
+                if report.record.fresh:
+                    self._nodes[report.node].report = report
+
+    def shift(self, by_s: float) -> None:
+        """The wall clock has stepped, which must age nothing."""
+        with self._lock:
+            self._started += by_s
+            for node in self._nodes.values():
+                node.seen = None if node.seen is None else node.seen + by_s
+            for link in self._links.values():
+                link.seen += by_s
+            self._marked = {key: (n, time + by_s) for key, (n, time) in self._marked.items()}
+
+    def rsu_rows(self) -> list[dict[str, Any]]:
+        """Empty where there is only the one."""
+        with self._lock:
+            troubles = self.rsus
+            return [
+                {"name": name, "records": self._by_rsu[name], "trouble": troubles.get(name)}
+                for name in sorted({*troubles, *self._by_rsu})
+            ]
+
+    def reports(self) -> list[Report]:
+        """Each node's last."""
+        with self._lock:
+            return [node.report for _, node in sorted(self._nodes.items()) if node.report]
+
+    def detail(self, number: int) -> dict[str, Any]:
+        with self._lock:
+            node = self._nodes[number]
+            routes, report = list(node.routes), node.report
+        return {
+            "id": number,
+            "routes": [
+                {"time": time, "path": path, "route": self.network.spell(path)}
+                for time, path in reversed(routes)
+            ],
+            "report": report and report.to_json(),
+        }
 
     def totals(self) -> Counter[tuple[str, str]]:
         """Records by status and seal."""
@@ -96,7 +150,7 @@ class NetworkView:
     def nodes(self, now: float) -> list[dict[str, Any]]:
         network = self.network
         limit_s = silence_limit_s(network)
-        rows = []
+        rows: list[dict[str, Any]] = []
         with self._lock:
             for number in range(1, network.settings.nodes):
                 node = self._nodes[number]
@@ -114,6 +168,15 @@ class NetworkView:
                         "silent": is_expected and 0 < limit_s < quiet_s,
                     }
                 )
+        heard = [row for row in rows if row["seen"] is not None]
+        silent = sum(row["silent"] for row in heard)
+        are_many = silent > max(_MANY_SILENT, _MANY_SHARE * len(heard))
+        stay_s = (limit_s or _ALERT_S) * (1 if are_many else _LINGER)
+        suspects = {node for finding in self.findings for node in finding.nodes}
+        for row in rows:
+            row["suspect"] = row["id"] in suspects
+            is_late = row["seen"] is not None and now - row["seen"] > stay_s
+            row["gone"] = is_late and not row["suspect"] and (row["silent"] or not limit_s)
         return rows
 
     def snapshot(self, now: float) -> dict[str, Any]:
@@ -123,28 +186,17 @@ class NetworkView:
                 {
                     "from": a,
                     "to": b,
+                    "rsu": rsu,
                     "packets": x.packets,
                     "weight": x.weight_at(now),
                     "seen": x.seen,
                 }
-                for (a, b), x in self._links.items()
+                for (a, b, rsu), x in self._links.items()
             ]
-            latest, suspects = list(self._latest), dict(self._suspects)
-        alerts = [
-            {
-                "kind": kind,
-                "text": f"{count:,} packet{'s' * (count > 1)} from {network.name(source)} "
-                + _ALERT_WORDS[kind],
-                "time": time,
-            }
-            for (kind, source), (count, time) in sorted(suspects.items())
-            if now - time < _ALERT_S
-        ]
-        alerts += [
-            {"kind": "silent", "text": f"Node {node['name']} is silent", "time": node["seen"]}
-            for node in nodes
-            if node["silent"]
-        ]
+            latest = list(self._latest)
+            marked = {key: one for key, one in self._marked.items() if now - one[1] < _ALERT_S}
+        silent = {node["id"]: node["seen"] for node in nodes if node["silent"]}
+        findings = self.findings
         return {
             "now": now,
             "root": network.name(wire.RSU),
@@ -152,7 +204,9 @@ class NetworkView:
             "nodes": nodes,
             "links": heapq.nlargest(_MAX_LINKS, links, key=lambda link: link["weight"]),
             "packets": [_packet(key, record, network) for key, record in reversed(latest)],
-            "alerts": alerts,
+            "rsus": self.rsu_rows(),
+            "findings": [finding.to_json() for finding in findings],
+            "alerts": list(alerts(findings, marked, silent, network)),
         }
 
     def _trace(self, record: Record, time: float) -> None:
@@ -162,14 +216,19 @@ class NetworkView:
         if path is None:
             self._place(record.source, record.hops, time)
             return
-        for index, edge in enumerate(pairwise(path)):
-            self._place(edge[0], record.hops - index, time)
-            link = self._links[edge]
-            link.packets, link.weight, link.seen = link.packets + 1, link.weight_at(time) + 1, time
+        routes = self._nodes[record.source].routes
+        if not routes or (routes[-1][1] != path and routes[-1][0] <= time):
+            routes.append((time, path))
+        for index, (sender, receiver) in enumerate(pairwise(path)):
+            self._place(sender, record.hops - index, time)
+            link = self._links[sender, receiver, None if receiver else record.rsu]
+            link.packets, link.weight = link.packets + 1, link.weight_at(time) + 1
+            link.seen = max(time, link.seen)
 
     def _place(self, number: int, hops: int, time: float) -> None:
         node = self._nodes[number]
-        node.seen = time
+        if node.seen is None or time > node.seen:  # an RSU's backlog comes late
+            node.seen = time
         node.depth = hops if node.depth is None else node.depth + (hops - node.depth) * _DEPTH_STEP
 
 
@@ -179,8 +238,9 @@ def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
         "time": record.time,
         "source": record.source,
         "path": record.path,
+        "rsu": record.rsu,
         "route": route_text(record, network),
         "payload": payload_text(record.payload),
         "remarks": remarks(record, network),
-        "suspect": not _ALERT_WORDS.keys().isdisjoint({record.seal, record.status}),
+        "suspect": not WORDS.keys().isdisjoint({record.seal, record.status}),
     }

@@ -18,6 +18,7 @@ from rsu_decoder.network.daemon_settings import Address
 
 _MAX_CONNECTIONS = 32  # a thread each
 _TIMEOUT_S = 5
+_STUCK_S = 60.0
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -60,7 +61,15 @@ class WebServer(ThreadingTCPServer):
         host = "localhost" if bound.is_unspecified else address.host
         self.url = f"http://{Address(host, self.server_address[1])}/"
         self.is_public = not bound.is_loopback
-        threading.Thread(target=self.serve_forever, args=(0.25,), daemon=True).start()
+        self._beat = health.heartbeat("web", _STUCK_S)
+        threading.Thread(target=self._run, name="ncee-web", daemon=True).start()
+
+    def _run(self) -> None:
+        with self._beat:
+            self.serve_forever(0.25)
+
+    def service_actions(self) -> None:
+        self._beat()
 
     def close(self) -> None:
         self.shutdown()

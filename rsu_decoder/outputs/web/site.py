@@ -7,6 +7,7 @@ from http import HTTPStatus
 from importlib.resources import files
 
 from rsu_decoder.common.health import Health
+from rsu_decoder.network.settings import MAX_NODES
 from rsu_decoder.outputs.web.metrics import Metrics
 from rsu_decoder.outputs.web.network_view import NetworkView
 from rsu_decoder.outputs.web.server import Reply, Routes
@@ -28,12 +29,16 @@ def site(view: NetworkView, health: Health, clock: Callable[[], float], title: s
         status = HTTPStatus.SERVICE_UNAVAILABLE if problems else HTTPStatus.OK
         return Reply(body.encode(), _JSON, status)
 
+    def detail(node: int) -> Reply:
+        return Reply(json.dumps(view.detail(node)).encode(), _JSON)
+
     metrics = Metrics(view, health, clock)
     routes: dict[str, Callable[[], Reply]] = {
         "/state.json": state,
         "/health": verdict,
         "/metrics": lambda: Reply(metrics.text(), "text/plain; version=0.0.4; charset=utf-8"),
     }
+    routes |= {f"/nodes/{node}.json": partial(detail, node) for node in range(1, MAX_NODES)}
     for file in (files(__package__) / "page").iterdir():
         if kind := _TYPES.get(file.name.rpartition(".")[2]):
             route = "/" + file.name.removesuffix("index.html")

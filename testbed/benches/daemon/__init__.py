@@ -1,1 +1,1 @@
-"""The daemon under load: its rate, its memory, and noise on its line."""
+"""The daemon and the collector under load: rate, memory, and noise on the line."""

@@ -8,7 +8,6 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import closing
-from pathlib import Path
 from typing import IO, Any
 
 from rsu_decoder.common.errors import NceeError
@@ -17,6 +16,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.stream import StreamDecoder
 from rsu_decoder.store.database import RECORDS_FILE
 from rsu_decoder.store.store import Store
+from testbed.benches.daemon.memory import resident_mb
 from testbed.traffic import Traffic
 from testbed.virtual_xbee.uart import Uart
 
@@ -77,7 +77,7 @@ class _Run:
                 right += expected == b"%d %a\n" % (record["seq"], record["path"])
                 self._shown, end = self._shown + 1, time.perf_counter()
                 if self._shown in (self._packets // 10, self._packets):
-                    memory[self._shown] = _resident_mb(self._daemon.pid)
+                    memory[self._shown] = resident_mb(self._daemon.pid)
                 if self._shown % _STEP == 0:
                     progress("running the daemon", self._shown, self._packets)
         finally:
@@ -110,12 +110,3 @@ def _bare_rate(network: Network, frames: IO[bytes]) -> int:
     data, decoder = frames.read(_REFERENCE_BYTES), StreamDecoder(network)
     start = time.perf_counter()
     return round(len(decoder.feed(data)) / (time.perf_counter() - start))
-
-
-def _resident_mb(pid: int) -> float:
-    statm = Path(f"/proc/{pid}/statm")
-    if statm.exists():
-        size = int(statm.read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
-    else:
-        size = 1024 * int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)]))
-    return round(size / 1e6, 1)

@@ -77,6 +77,7 @@ def test_digimesh_beacons_go_one_hop():
     network = small_network()
     radio = replace(network.settings.radio, firmware="digimesh")
     talk = Conversation(replace(network, settings=replace(network.settings, radio=radio)), 0)
+    talk.hear(Received(b"", None), 0)
     assert parse_transmit(said(talk, 1)[-1]).options == 0x40
 
 

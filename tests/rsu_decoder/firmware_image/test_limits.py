@@ -16,7 +16,7 @@ from node_firmware.beacon import Beacons
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.firmware_image.compiler import compile_image, strip_source
 from rsu_decoder.firmware_image.heap import check_fits
-from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.firmware_image.sources import firmware_source, node_image
 from rsu_decoder.firmware_image.vocabulary import doubtful_names, unknown_names
 from testbed.interpreters.child import write_files
 
@@ -34,7 +34,8 @@ NETS = {
 @pytest.mark.parametrize("name", NETS)
 def test_a_node_uses_only_names_that_every_radio_has(name, bench):
     image = node_image(NETS[name].node_config(1, bench=bench))
-    sources = [*image.values(), inspect.getsource(selftest).encode()]
+    optional = map(firmware_source, ("probe", "bench", "report"))
+    sources = [*image.values(), *optional, inspect.getsource(selftest).encode()]
     assert unknown_names(map(strip_source, sources)) == []
 
 
@@ -73,7 +74,7 @@ def test_what_cannot_fit_the_heap_is_refused_with_a_way_out():
     check_fits(node_image(small.node_config(1)), is_bytecode=False)
     for config in (small.node_config(1, bench=True), large.node_config(1)):
         check_fits(node_image(config), is_bytecode=True)
-        with pytest.raises(InputError, match="as source files .* give --bytecode"):
+        with pytest.raises(InputError, match=r"as source files .* give --bytecode"):
             check_fits(node_image(config), is_bytecode=False)
     app = b"TABLE = '%b'\ndef setup(node): pass" % (b"x" * 12_000)
     with pytest.raises(InputError, match="shrink the application"):

@@ -54,7 +54,9 @@ def test_topics_payloads_and_state(roadside, broker):
         wait_until(lambda: states(messages) == [b"online", b"offline"])
     message = messages[1]
     assert (message.topic, message.qos) == ("ncee/north/records/3", 1)
-    assert json.loads(message.payload) == {"rsu": "north", **shown.to_json()}
+    body = json.loads(message.payload)
+    assert body.pop("sent") >= shown.time
+    assert body == {"rsu": "north", **shown.to_json(), "packet_hex": shown.packet.hex(), "row": 1}
 
 
 def test_a_second_daemon_does_not_throw_the_first_off_the_broker(roadside, broker):
@@ -87,6 +89,7 @@ def test_every_record_arrives_through_an_outage_and_a_restart(roadside, broker):
         roadside.expect(more)
 
     broker.start()
+    roadside.network = edit(roadside.network, "[mqtt]", "[mqtt]\nresend_s = 0")
     with broker.subscriber() as messages:
         roadside.start(mqtt=url(broker))
         send(200)
@@ -111,7 +114,7 @@ def test_records_from_before_mqtt_was_on_are_not_sent_and_a_full_disk_stops_none
     with Sink(roadside.network, Outputs()) as sink:
         sink.publish([record(seq=999, time=time.time())])
     with broker.subscriber() as messages, Sink(roadside.network, Outputs(mqtt=url(broker))) as sink:
-        sink._writer._store._connection.execute("PRAGMA max_page_count = 1")
+        sink.writer._store.connection.execute("PRAGMA max_page_count = 1")
         sink.publish([record(seq=n, packet=bytes(99)) for n in range(300)])
         assert "store" in sink.health.problems
         wait_until(lambda: len(seqs(messages)) == 300)
@@ -144,7 +147,8 @@ def test_tls_certificates_and_passwords(roadside, broker, monkeypatch):
     def problem_after(line):
         roadside.network = edit(roadside.network, "[mqtt]", f"[mqtt]\n{line}")
         with Sink(roadside.network, Outputs(mqtt=url(broker, "mqtts"))) as sink:
-            return wait_until(lambda: sink.health.problems.get("mqtt"))
+            wait_until(lambda: "cannot" in sink.health.problems["mqtt"])
+            return sink.health.problems["mqtt"]
 
     def log_in(client):
         client.tls_set(ca, ca, key)

@@ -4,13 +4,14 @@ import logging
 import os
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from polling import wait_until
 from roadside import record, small_network
 
-from rsu_decoder.analysis.loss import loss_by_source
+from rsu_decoder.analysis.loss import Delivery, loss_by_source
 from rsu_decoder.analysis.routes import route_changes
 from rsu_decoder.common import background_writer
 from rsu_decoder.common.health import Health
@@ -51,8 +52,12 @@ def test_loss_allows_for_order_repeats_forgeries_and_reboots():
     boot = 10**9
     records = [record(seq=seq) for seq in (12, 10, 15, boot, 16, boot + 2)]
     records += [record(seq=12, duplicate=True), record(seq=900, seal="bad")]
-    delivery = loss_by_source(records)[3]
-    assert (delivery.received, delivery.lost, delivery.reboots) == (6, 4, 1)
+    ids = np.array([one.source << 48 | one.seq for one in records if one.fresh])
+    live = Delivery()
+    for one in records[:6]:
+        live.add(one.seq)
+    for delivery in (live, loss_by_source([ids])[3], loss_by_source([ids[3:], ids[:3]])[3]):
+        assert (delivery.received, delivery.lost, delivery.reboots) == (6, 4, 1)
 
 
 def test_guesses_and_forgeries_change_no_route():

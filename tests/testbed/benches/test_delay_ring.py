@@ -36,7 +36,7 @@ def test_a_known_delay_per_hop_is_found_again():
 
 def test_probes_bring_back_the_error_rate():
     rows = {report.label(row): row for row in report.rows(NET, "virtual", measure(4))}
-    assert len(rows) == 20
+    assert len(rows) == 22
     assert (rows["list"]["packets"], rows["list"]["errors"], rows["list"]["lost"]) == (4, 0, 0)
     assert rows["Bloom k=1, paper"]["field_bytes"] == rows["NCEE"]["field_bytes"] == 3
     too_small = measure(3, network(15, 4, symbols=2, seal="off"))

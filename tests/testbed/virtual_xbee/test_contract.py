@@ -74,7 +74,7 @@ def switch_mode(port, mode):
 
 def test_it_is_an_xbee3_with_micropython(session):
     identity = identify(session)
-    check_suitable(identity, None)
+    check_suitable(identity, None, as_node=True)
     assert identity.address.startswith(bytes.fromhex("0013A2"))  # Digi's prefix
     assert "Python" in identity.python
 
@@ -166,7 +166,7 @@ def test_micropython_sees_the_radio(session):
     most = session.number("NP")
     session.set("AP", 4)
     session.leave()
-    repl = RawRepl(session.line)
+    repl = RawRepl(session)
     repl.execute("import xbee, utime")
     assert repl.value("xbee.atcmd('NP')") == most
     assert repl.value("utime.ticks_diff(utime.ticks_add(0, -5), 0)") == -5

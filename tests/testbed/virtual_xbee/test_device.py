@@ -137,6 +137,7 @@ def test_a_reset_boots_the_files_that_were_uploaded(radios, micropython):
         files = RadioFiles(session)
         files.upload("main.py", b"import greeting")
         for word in (b"one", b"two"):
+            files.sizes()
             files.upload("lib/greeting.py", b"print('%s' * 2)" % word)
             session.reset()
             assert session.line.read_until(word * 2, 30)
@@ -148,7 +149,7 @@ def test_a_watchdog_outlives_its_program(radios, response):
     with open_session(radio.port, BAUDS) as session:
         session.set("DL", 9)
         session.leave()
-        repl = RawRepl(session.line)
+        repl = RawRepl(session)
         repl.execute(f"import machine; machine.WDT(timeout=300, response=machine.{response})")
         assert session.line.read_until(b"virtual XBee 3", 30)
         assert radio.parameters["DL"] == (0 if response == "HARD_RESET" else 9)
@@ -179,8 +180,8 @@ def test_micropython_has_a_small_heap_and_a_short_queue(radios):
     if not find_micropython():
         pytest.skip("no MicroPython here")
     node, other = radios(1, saved={"AP": 4}), radios(2)
-    with open_line(node.port) as line:
-        repl = RawRepl(line)
+    with open_session(node.port, BAUDS) as session:
+        repl = RawRepl(session)
         with pytest.raises(RadioError, match="MemoryError"):
             repl.execute("bytearray(100000)")
         for number in range(9):
@@ -197,7 +198,7 @@ def test_only_a_format_gives_space_back(radios):
         files.upload("a", bytes(1000))
         files.remove("a")
         assert files.free_bytes() == 500
-        with pytest.raises(RadioError, match="ENOSPC"):
+        with pytest.raises(RadioError, match="is full"):
             files.upload("b", bytes(1000))
         files.format()
         assert (files.sizes(), files.free_bytes()) == ({}, storage.CAPACITY_BYTES)

@@ -51,7 +51,8 @@ def ncee(monkeypatch, capsys):
 
 def node(radios, network, number=1, *, saved=(), files=(), app=None, **options):
     version = (1, 20) if options.get("micropython", find_micropython()) else None
-    image = Job(network, number, app).files(version) | dict(files)
+    is_source = "lib/node_firmware/__init__.py" in dict(files)
+    image = Job(network, number, app).files(None if is_source else version) | dict(files)
     saved = flashed_settings(network, number) | dict(saved)
     return radios(number, saved=saved, files=image, **options)
 
@@ -89,9 +90,10 @@ def test_a_dry_run_changes_nothing_and_shows_no_key(ncee, radios, network):
 
 
 def test_a_script_must_say_yes_to_warnings(ncee, radios, network):
-    words = ["flash", network.folder, "--rsu", "--port", radios(7).port]
+    network.with_address(1, virtual_address(1))
+    words = ["flash", network.folder, "--node", 1, "--port", radios(7).port]
     assert "add --yes" in ncee(*words, status=2).err
-    assert "Warning: the RSU is already" in ncee(*words, "--yes").err
+    assert "Warning: node 1 is already" in ncee(*words, "--yes").err
 
 
 def test_ctrl_c_says_what_to_do(ncee, radios, network, monkeypatch, caplog):
@@ -117,7 +119,7 @@ def test_nothing_is_sent_to_a_port_that_was_not_chosen(ncee, radios, network, mo
     [
         ("--node 3", "no node '3'"),
         ("--node 0", "--rsu"),
-        ("--node 1 --name 12", "not only digits"),
+        ("--node 1 --name 12", "add a letter"),
         ("--node 1 --name rsu", "already called"),
         ("--rsu --bench", "does not go with --rsu"),
         ("--node 1 --export out --dry-run", "does not go with --export"),
@@ -172,7 +174,7 @@ def load(kind, load=load):
     scheme.steps = lambda config: [lambda *_: 0] * config.max_hops
     return scheme
 """
-    return {name: files[name] + patch}
+    return files | {name: files[name] + patch}
 
 
 @pytest.mark.parametrize(

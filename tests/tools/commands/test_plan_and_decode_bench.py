@@ -48,7 +48,8 @@ def test_a_scheme_that_does_not_fit_is_not_recommended():
 
 def without_extras(*args):
     program = (
-        "import sys; sys.modules.update(dict.fromkeys(['sklearn', 'scipy', 'matplotlib', 'wasmtime']));"
+        "import sys;"
+        "sys.modules.update(dict.fromkeys(['sklearn', 'scipy', 'matplotlib', 'wasmtime']));"
         "from ncee_tools.main import main; sys.exit(main())"
     )
     return subprocess.run([sys.executable, "-c", program, *args], capture_output=True, text=True)

@@ -110,7 +110,7 @@ def test_the_bench_build_comes_and_goes(radios, network):
     radio = running_node(radios, network)
     ordinary = files_on(radio)
     flash_radio(radio, network, bench=True)
-    assert any("probe" in path for path in files_on(radio))
+    assert sum(map(len, files_on(radio).values())) > sum(map(len, ordinary.values())) + 1000
     flash_radio(radio, network)
     assert files_on(radio) == ordinary
 
@@ -205,9 +205,12 @@ def test_a_full_radio_is_formatted_only_on_request(radios, network):
     ("model", "way_out"),
     [
         (Model(firmware=0x1012), "Zigbee.*install the 802.15.4 function set"),
-        (Model(hardware=0x1744, firmware=0x10EF), "S1 and S2C.*use an XBee 3"),
-        (Model(hardware=0x2247, firmware=0x2003), "S1 and S2C.*use an XBee 3"),
-        (Model(firmware=0x2003), "too old; install 200B"),
+        (Model(hardware=0x1744, firmware=0x10EF), "an S1.*neither a node nor.*use an XBee 3"),
+        (
+            Model(hardware=0x2247, firmware=0x2003),
+            "S2C.*use an XBee 3, and keep this one for the RSU",
+        ),
+        (Model(firmware=0x2003), "too old for a node; install 200B"),
         (Model(firmware=0x3014), 'firmware = "digimesh"'),
     ],
 )
@@ -254,7 +257,7 @@ def test_a_script_that_prints_does_not_confuse_a_survey(radios, network):
     done = threading.Event()
 
     def chatter():
-        while not done.wait(0.003):
+        while not done.wait(0.02):
             radio.uart.write(b"12\r\nOK\r\nERROR\r\n\r\n")
 
     with open_session(radio.port, BAUDS[::-1]) as session, ThreadPoolExecutor() as pool:

@@ -14,6 +14,7 @@ from rsu_decoder.serial_api.port import open_port
 FACTORY_BAUD = 9600
 _POLL_S = 0.02
 _ADAPTER_S = 0.018
+_GAP_S = 0.06  # the longest pause within a line, allowed for while a program is printing
 _MAX_BUFFER_BYTES = 16384  # a device that never stops talking must not fill the memory
 
 
@@ -28,6 +29,7 @@ class Line:
         """When the last byte written will have left, by `time.monotonic`."""
         self.has_heard_anything = False
         self._port = port
+        self._skipped_at = -math.inf
         self._buffer = self._ever_heard = b""
 
     @property
@@ -75,10 +77,16 @@ class Line:
         """Take this byte if it follows what was last read with no pause."""
         if not self._buffer:
             # Waiting out an adapter's timer is slow, and needed only once such bytes have come.
-            time.sleep(self.duration_s(3) + (_ADAPTER_S if byte in self._ever_heard else 0.001))
-            self._fill(wait=False)
+            wait_s = _ADAPTER_S if byte in self._ever_heard else 0.001
+            wait_s = _GAP_S if time.monotonic() - self._skipped_at < 4 * _GAP_S else wait_s
+            deadline = time.monotonic() + self.duration_s(3) + wait_s
+            while not self._buffer and time.monotonic() < deadline:
+                time.sleep(0.001)
+                self._fill(wait=False)
         follows = self._buffer.startswith(byte)
         self._buffer = self._buffer.removeprefix(byte)
+        if follows:
+            self._skipped_at = time.monotonic()
         return follows
 
     def _fill(self, *, wait: bool) -> None:

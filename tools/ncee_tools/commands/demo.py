@@ -13,8 +13,8 @@ from rsu_decoder.schemes.ncee import Ncee
 EXAMPLE = "ncee demo\nncee demo --web"
 
 _RINGS = ((0,), (1, 2, 3), (4, 5, 6, 7), (8, 9, 10, 11), (12, 13, 14))  # by hops from the RSU
-_SETTLE_S, _INTERVAL_S = 6.0, 10.0
-_FAILING_RELAY = 3
+_SETTLE_S, _INTERVAL_S = 6.0, 3.0
+_FAILING_RELAY, _FAULTY_RELAY, _DROPPED = 3, 5, 0.5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,6 +27,7 @@ def run(args: argparse.Namespace) -> None:
     from rsu_decoder.network.create import create_network
     from rsu_decoder.network.settings import Settings
     from testbed.interpreters.child import find_micropython
+    from testbed.sim.attacks import Attack
     from testbed.topology.links import LinkTable
 
     rng = random.Random(args.seed)
@@ -43,10 +44,12 @@ def run(args: argparse.Namespace) -> None:
         find_micropython(),
         over_pty=True,
         speed=speed,
+        attackers={_FAULTY_RELAY: Attack("drop", _DROPPED)},
     )
     settings = Settings(sum(map(len, _RINGS)), len(_RINGS) - 1, scheme=Ncee(10))
     logging.getLogger(__name__).info(
-        "%d virtual radios find their own routes; half-way, relay %d is switched off",
+        "%d virtual radios find their own routes; half-way, relay %d is switched off. "
+        "One relay drops packets in secret",
         settings.nodes,
         _FAILING_RELAY,
     )

@@ -4,26 +4,33 @@ import argparse
 import logging
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import get_args
 
-from ncee_tools import console, daemon_flags
+from ncee_tools import console, daemon_flags, log_views
 from ncee_tools.console import moment
-from rsu_decoder.analysis.loss import loss_by_source
 from rsu_decoder.analysis.routes import route_changes
-from rsu_decoder.common.clock import local_time
+from rsu_decoder.analysis.stored import stored_loss, stored_route_changes
+from rsu_decoder.common.clock import local_time, step_text
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.progress import silent
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs import exports
-from rsu_decoder.outputs.terminal import for_stdout, render
+from rsu_decoder.outputs.terminal import render
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.record import Record, Seal
 from rsu_decoder.recovery.result import Status
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
-from rsu_decoder.store.query import Filter, choose_database, stored_records
+from rsu_decoder.store.query import (
+    Filter,
+    choose_database,
+    clock_steps,
+    stored_records,
+    stored_reports,
+)
 
 EXAMPLE = """\
 ncee log net --since 2h --relay 7
@@ -48,10 +55,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--relay", action="append", default=[], metavar="NODE", help="forwarded by this node")
     add("--status", action="append", default=[], choices=get_args(Status), type=str.lower)
     add("--seal", action="append", default=[], choices=get_args(Seal), type=str.lower)
+    add("--rsu", action="append", default=[], metavar="NAME", help="heard by this RSU of several")
     add("--last", type=console.whole(1, _MAX_LAST), metavar="N", help="only the newest N")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--loss", action="store_true", help="show the loss of each source")
     add("--routes", action="store_true", help="show each change of a source's route")
+    add("--reports", action="store_true", help="show the nodes' reports on themselves")
     add("--csv", action="store_true", help="export the records as CSV")
     add("--dot", action="store_true", help="export the links used, for Graphviz")
     parser.add_argument("--json", action="store_true", help="print one object a line")
@@ -60,7 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.json and (args.csv or args.dot):
         raise InputError("--json does not go with --csv or --dot; choose one")
-    if args.loss and (args.relay or args.status or args.seal):
+    if args.loss and (args.relay or args.status or args.seal or args.rsu):
         raise InputError("--loss would count filtered packets as lost; filter by time or source")
     if args.list_size and not args.algorithm:
         raise InputError("--list-size is for decoding again; add --algorithm")
@@ -68,28 +77,6 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--since is not before --until; swap them")
     network = Network.open(args.net)
     database = choose_database(network.folder, args.sim)
-    records = _select(args, network, database)
-    if first := next(records, None):
-        records = chain([first], records)
-    else:
-        has_other = database.name == RECORDS_FILE and (network.folder / SIMULATION_FILE).exists()
-        _log.info(
-            "no record in %s matches%s", database, "; for a simulation, add --sim" * has_other
-        )
-    if args.loss:
-        _show_loss(records, network, args.json)
-    elif args.routes:
-        _show_routes(records, network, args.json)
-    elif args.csv:
-        exports.write_csv(records, network, sys.stdout)
-    elif args.dot:
-        print(exports.graphviz(records, network), end="")
-    else:
-        for record in records:
-            print(render([record], network, "json" if args.json else "text"), end="")
-
-
-def _select(args: argparse.Namespace, network: Network, path: Path) -> Iterator[Record]:
     wanted = Filter(
         args.since,
         args.until,
@@ -97,9 +84,52 @@ def _select(args: argparse.Namespace, network: Network, path: Path) -> Iterator[
         tuple(map(network.find_node, args.relay)),
         tuple(args.status),
         tuple(args.seal),
+        tuple(args.rsu),
     )
+    for step in clock_steps(database, wanted, args.last):
+        what = step_text(step.by_s)
+        _log.warning("at %s %s; earlier times are off by that", local_time(step.time), what)
+    if args.reports:
+        return log_views.show_reports(
+            stored_reports(database, wanted, args.last), network, args.json
+        )
+
+    records = _select(args, network, database, wanted)
+    if first := next(records, None):
+        records = chain([first], records)
+    else:
+        has_other = database.name == RECORDS_FILE and (network.folder / SIMULATION_FILE).exists()
+        _log.info(
+            "no record in %s matches%s", database, "; for a simulation, add --sim" * has_other
+        )
+
+    if args.loss:
+        with console.progress() as progress:
+            sources = stored_loss(database, wanted, args.last, progress)
+        log_views.show_loss(sources, wanted.sources, network, args.json)
+    elif args.routes:
+        with console.progress() as progress:
+            # A bar and the lines would write over each other.
+            bar = silent if sys.stdout.isatty() else progress
+            stored = stored_route_changes(database, wanted, args.last, bar)
+            changes = route_changes(records) if args.algorithm else stored
+            log_views.show_routes(changes, network, args.json)
+    elif args.csv:
+        exports.write_csv(records, network, sys.stdout, with_rsu=bool(first and first.rsu))
+    elif args.dot:
+        print(exports.graphviz(records, network), end="")
+    else:
+        for record in records:
+            print(render([record], network, "json" if args.json else "text"), end="")
+    return None
+
+
+def _select(
+    args: argparse.Namespace, network: Network, path: Path, wanted: Filter
+) -> Iterator[Record]:
     if not args.algorithm:
         return stored_records(path, wanted, args.last)
+
     decoder = PacketDecoder(
         network, args.algorithm, args.list_size or network.settings.rsu.list_size
     )
@@ -108,29 +138,3 @@ def _select(args: argparse.Namespace, network: Network, path: Path) -> Iterator[
     stored = stored_records(path, replace(wanted, relays=(), statuses=()))
     records = filter(wanted.admits_recovery, map(decoder.recover_again, stored))
     return iter(deque(records, args.last)) if args.last else records
-
-
-def _show_loss(records: Iterable[Record], network: Network, as_json: bool) -> None:
-    sources = loss_by_source(records).items()
-    if as_json:
-        console.print_json(
-            {"source": node, "received": x.received, "lost": x.lost, "reboots": x.reboots}
-            for node, x in sources
-        )
-    else:
-        rows = (
-            (network.name(node), x.received, x.lost, f"{x.lost / x.sent:.1%}", x.reboots)
-            for node, x in sources
-        )
-        console.print_table(("source", "received", "lost", "loss", "reboots"), rows)
-
-
-def _show_routes(records: Iterable[Record], network: Network, as_json: bool) -> None:
-    changes = route_changes(records)
-    if as_json:
-        console.print_json(change._asdict() for change in changes)
-        return
-    for time, _, old, new in changes:
-        before = f"was {network.spell(old)}" if old else "first seen"
-        when = "" if time is None else local_time(time) + "  "
-        print(for_stdout(f"{when}{network.spell(new)}  ({before})"))

@@ -18,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     daemon_flags.add_output_flags(parser)
     daemon_flags.add_mqtt_flag(parser)
     daemon_flags.add_algorithm_flags(parser)
+    parser.add_argument(
+        "--compact", action="store_true", help="first rewrite release 1's database in small pages"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -30,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
     port = args.port or network.settings.rsu.port or choose_port(find_ports())
     with (
         daemon_flags.capture_file(args, network, append=True) as capture,
-        Sink(network, daemon_flags.outputs(args, network)) as sink,
+        Sink(network, daemon_flags.outputs(args, network), compact=args.compact) as sink,
         Daemon(
             sink, port, algorithm=args.algorithm, list_size=args.list_size, capture=capture
         ) as daemon,

@@ -98,6 +98,7 @@ class SelfTest:
 
     def _sha256(self, name: str) -> Finding:
         message = b"ncee" * 20  # longer than one block
+        self._call(selftest.forget_firmware)
         digest = self._call(selftest.digest, message)
         if digest == hashlib.sha256(message).digest():
             return Finding(name, "ok", "gives the known answer")

@@ -35,11 +35,11 @@ class _VirtualTimeHost:
 
     def pass_time(self, time_s: float) -> None:
         self.now_s = self._epoch_s + time_s
-        self._sink.publish(self._pipelines.take()[0])
+        self._sink.publish(*self._pipelines.take())
 
     def finish(self) -> None:
         self._pipelines.flush(self.now_s)
-        self._sink.publish(self._pipelines.take()[0])
+        self._sink.publish(*self._pipelines.take())
 
 
 class _SerialHost:

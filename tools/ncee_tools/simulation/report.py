@@ -4,10 +4,11 @@ from typing import Any
 
 from rsu_decoder.common.words import count
 from rsu_decoder.network.network import Network
+from rsu_decoder.outputs.terminal import for_stdout
 
 _INTERPRETERS = {"micropython": "MicroPython", "cpython": "CPython"}
 _CUT_OFF = {"beyond_max_hops": "beyond max_hops", "no_two_way_route": "no two-way route"}
-_MAX_NAMED = 20  # the summary's file has them all
+_MAX_NAMED, _MAX_FINDINGS = 20, 5  # the summary's file has them all
 
 
 def _share(part: int, whole: int) -> str:
@@ -57,7 +58,8 @@ def summary_text(summary: dict[str, Any], network: Network) -> str:
         rows["looped"] = _share(summary["looped"], summary["records"])
     for node, attack in summary["attackers"].items():
         rows[f"attacker {network.name(node)}"] = (
-            f"{attack['kind']} on {attack['attacked']:,} of {count(attack['relayed'], 'packet')}"
+            f"{attack['kind']} on {attack['attacked']:,} of {count(attack['relayed'], 'packet')}; "
+            f"blame {'names' if attack['named'] else 'does not name'} it"
         )
     if summary["tampered"] or summary["honest_flagged"]:
         rows["tampered, flagged"] = _share(summary["tampered_flagged"], summary["tampered"])
@@ -75,5 +77,7 @@ def summary_text(summary: dict[str, Any], network: Network) -> str:
         busiest = list(summary["relayed"].items())[:3]
         rows["busiest relays"] = ", ".join(f"{network.name(n)} ({c:,})" for n, c in busiest)
     rows["nodes counted"] = _listing(summary["node_counters"])
+    for number, finding in enumerate(summary["findings"][:_MAX_FINDINGS], 1):
+        rows[f"finding {number}"] = for_stdout(finding["text"])
     width = max(map(len, rows))
     return "\n".join(f"{name:{width}}  {text}" for name, text in rows.items() if text)

@@ -12,9 +12,12 @@ from typing import Any
 from ncee_tools import console
 from ncee_tools.simulation.hosts import open_host
 from ncee_tools.simulation.report import summary_text
+from rsu_decoder.blame.stored import stored_findings
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.waiting import wait_until_interrupted
 from rsu_decoder.network.network import Network
+from rsu_decoder.store.database import SIMULATION_FILE
+from rsu_decoder.store.query import Filter
 from testbed.sim.attacks import Attack
 from testbed.sim.tally import Tally
 from testbed.sim.world import World
@@ -63,6 +66,16 @@ def simulate(
         with world, console.progress() as progress:
             scenario.play(world, silent if shows_records else progress)
             summary = world.summary()
+        # Packets sent along given paths keep no schedule, so their silences mean nothing.
+        is_judged = scenario.attackers or summary["control_frames"]
+        found = (
+            stored_findings(network.folder / SIMULATION_FILE, network, Filter())
+            if is_judged
+            else []
+        )
+        summary["findings"] = [finding.to_json() for finding in found]
+        for node, attack in summary["attackers"].items():
+            attack["named"] = any(node in finding.nodes for finding in found)
         if on_summary:
             on_summary(summary)
         gap = "" if args.quiet or args.json else "\n"

@@ -1,32 +1,31 @@
 // Asks the daemon for its state each second, and fills in the page. Data only ever becomes text.
 
+import { drawCard } from "./card.js";
 import { drawMap } from "./map.js";
+import { byId, clock, count, make, span } from "./text.js";
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 4000;
 
-const byId = (id) => document.getElementById(id);
 let state = null;
 let heardAt = null;
 let chosen = null; // the packet whose path is lit
+let selected = null; // the id of the node whose card is open
+let detail = null;
 let listed = []; // the packets in the table, which stands still while one is chosen
 let isPressed = false; // a row replaced between press and release would lose the click
 
-function make(tag, className, ...children) {
-  const element = document.createElement(tag);
-  element.className = className;
-  element.append(...children);
-  return element;
+const ago = (time) => (time === null ? "never" : `${span(state.now - time)} ago`);
+
+async function get(route) {
+  return (await fetch(route, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
 }
 
-const count = (number) => number.toLocaleString("en");
-const clock = (time) => (time === null ? "" : new Date(time * 1000).toLocaleTimeString("en-GB"));
-
-function ago(time) {
-  if (time === null) return "never";
-  const seconds = Math.max(0, state.now - time);
-  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([s]) => seconds >= 2 * s) ?? [1, "s"];
-  return `${Math.floor(seconds / size)} ${unit} ago`;
+async function select(id) {
+  selected = id;
+  const fetched = id && (await get(`nodes/${id}.json`).catch(() => detail));
+  if (selected === id) detail = fetched;
+  draw();
 }
 
 function choose(packet) {
@@ -39,7 +38,7 @@ function packetRow(packet) {
     "tr",
     packet.suspect ? "suspect" : "",
     make("td", "soft", clock(packet.time)),
-    make("td", "", packet.route, make("div", "remarks", packet.remarks)),
+    make("td", "", packet.route, make("span", "soft", packet.rsu ? ` ${packet.rsu}` : ""), make("div", "remarks", packet.remarks)),
     make("td", "payload", packet.payload),
   );
   row.classList.toggle("chosen", packet.key === chosen?.key);
@@ -61,7 +60,9 @@ function nodeRow(node) {
     ago(node.seen),
   ];
   const look = node.silent ? "suspect" : node.seen === null ? "soft" : "";
-  return make("tr", look, ...cells.map((text) => make("td", "", text)));
+  const row = make("tr", look, ...cells.map((text) => make("td", "", text)));
+  row.dataset.node = node.id;
+  return row;
 }
 
 function alertItem(alert) {
@@ -83,19 +84,19 @@ function draw() {
   document.title = `ncee: ${state.title}`;
   byId("title").textContent = state.title;
   byId("summary").textContent = `${count(state.records)} packets · ${heard} of ${state.nodes.length} nodes heard`;
-  byId("caption").textContent = chosen?.route ?? (heard ? "wider links are busier; unused ones fade" : "no packet yet");
+  byId("caption").textContent = chosen?.route ?? (heard ? "wider links are busier; click a node for more" : "no packet yet");
   byId("alert-count").textContent = state.alerts.length || "none";
   byId("alerts").replaceChildren(...state.alerts.map(alertItem));
   byId("nodes").replaceChildren(...state.nodes.map(nodeRow));
   if (!isPressed) drawPackets();
-  drawMap(state, chosen);
+  drawCard(state, detail);
+  drawMap(state, chosen, selected);
 }
 
 async function poll() {
   let isLive = false;
   try {
-    const reply = await fetch("state.json", { signal: AbortSignal.timeout(PATIENCE_MS) });
-    state = await reply.json();
+    state = await get("state.json");
     [isLive, heardAt] = [true, Date.now() / 1000];
   } catch {
     // The last picture stays, greyed, under the notice below.
@@ -104,11 +105,20 @@ async function poll() {
   document.body.classList.toggle("lost", !isLive);
   const notice = isLive ? "Live" : `Lost the daemon${heardAt ? ` at ${clock(heardAt)}` : ""}; trying again`;
   if (byId("connection").textContent !== notice) byId("connection").textContent = notice;
-  if (isLive) draw();
+  if (isLive) select(selected);
 }
 
 byId("packets").addEventListener("pointerdown", () => (isPressed = true));
 for (const name of ["pointerup", "pointercancel"]) addEventListener(name, () => (isPressed = false));
-addEventListener("keydown", (event) => event.key === "Escape" && choose(null));
+// On the press, since the picture may be drawn anew before the release.
+addEventListener("pointerdown", (event) => {
+  const id = Number(event.target.closest("[data-node]")?.dataset.node);
+  if (id > 0) select(id === selected ? null : id);
+});
+addEventListener("keydown", (event) => {
+  if (event.key !== "Escape") return;
+  choose(null);
+  select(null);
+});
 addEventListener("resize", draw);
 poll();
