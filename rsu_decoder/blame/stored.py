@@ -33,7 +33,7 @@ _REPORTS = 20_000
 _NO_TIME = -(2**62)
 _COLUMNS = (
     f"coalesce(CAST(time * 1000 AS INTEGER), {_NO_TIME})",
-    f"seq << 22 | source << 14 | (hops & 63) << 8 | coalesce(last_relay, {UNKNOWN})",
+    f"(seq << 22) | (source << 14) | ((hops & 63) << 8) | coalesce(last_relay, {UNKNOWN})",
     # Most records differ only in their path.
     "CASE WHEN status = 'unique' AND detail IS NULL AND seal IS NOT 'bad' AND NOT duplicate "
     "THEN coalesce(path || '|' || rsu, path) "

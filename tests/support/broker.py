@@ -31,9 +31,9 @@ class Mosquitto:
         self._process = subprocess.Popen([self._program, "-c", config], stderr=subprocess.PIPE)
         assert any(line.endswith(b" running\n") for line in self._process.stderr)
 
-    def stop(self):
+    def stop(self, *, kill=False):
         if self._process:
-            self._process.terminate()
+            self._process.kill() if kill else self._process.terminate()
             self._process.communicate()
             self._process = None
 

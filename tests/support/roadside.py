@@ -49,6 +49,17 @@ def record(path=(3, 2, 0), **changes):
     return Record(**{"time": 1000.0, "seq": 1, "status": "unique", **known, **changes})
 
 
+def lossy_records(now):
+    """Five minutes in which relay 1 loses every third packet of nodes 2 and 3."""
+    paths = [(1, 0), (2, 1, 0), (3, 1, 0), (4, 0), (5, 4, 0)]
+    return [
+        record(path, seq=turn, time=now - 300 + 5 * turn + path[0] / 2)
+        for turn in range(60)
+        for path in paths
+        if path[1] != 1 or (turn + path[0]) % 3
+    ]
+
+
 class ScriptedRadio:
     """`port` is a link to the pty, so that it can be unplugged. `answers` may be changed."""
 

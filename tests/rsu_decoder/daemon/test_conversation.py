@@ -96,3 +96,14 @@ def test_a_radio_is_dead_only_when_nothing_at_all_comes(talk, still_delivers):
         if still_delivers:
             talk.hear(Received(b"", None), now)
     assert talk.has_died != still_delivers
+
+
+@pytest.mark.parametrize("last_heard", [0, 25, 59])
+def test_a_radio_that_goes_mute_is_noticed_within_40_s(talk, last_heard):
+    for now in range(last_heard + 40):
+        names = asked(said(talk, now))
+        if now <= last_heard:
+            answer(talk, names, now)
+            talk.hear(Received(b"", None), now)
+            assert not talk.has_died
+    assert talk.has_died

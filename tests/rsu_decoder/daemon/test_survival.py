@@ -1,25 +1,33 @@
 """What stalls or kills digi-xbee's reader, and what users of these radios report."""
 
 import errno
+import fcntl
 import logging
 import os
 import socket
+import sys
 import termios
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 import serial
 from polling import wait_until
-from roadside import roadside_fixture  # noqa: F401
+from roadside import (
+    roadside_fixture,  # noqa: F401
+    small_folder,
+)
 
-from rsu_decoder.daemon import conversation, intake, port_reader
+from rsu_decoder.common.health import Health
+from rsu_decoder.daemon import conversation, daemon, flood, intake, port_reader
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.serial_api import port, reconnecting_port
+from rsu_decoder.serial_api.frames import Received
 from rsu_decoder.store.query import Filter, stored_records
 from testbed.air import virtual_address
 from testbed.traffic import Traffic
+from testbed.virtual_xbee import uart
 from testbed.virtual_xbee.api_frames import frame, receive_frame
 from testbed.virtual_xbee.rsu import rsu_on_pty
 from testbed.virtual_xbee.uart import Uart
@@ -288,3 +296,81 @@ def test_a_fault_in_the_decoder_costs_one_packet(roadside, packets, monkeypatch)
     roadside.start().radio.hear(sent)
     roadside.expect([sent[0], sent[2]])
     assert roadside.health.counts["decoder"] == 1
+
+
+def test_a_bridge_that_stays_mute_is_dialled_again_and_again(roadside, packets, monkeypatch):
+    monkeypatch.setattr(conversation, "_CHECK_S", 0.1)
+    with socket.create_server(("127.0.0.1", 0)) as server, ExitStack() as lines:
+        server.settimeout(30)
+        roadside.start(f"socket://127.0.0.1:{server.getsockname()[1]}")
+        line = [lines.enter_context(server.accept()[0]) for _ in range(3)][-1]
+        assert "port" in roadside.health.problems
+        line.sendall(b"".join(one.frame() for one in packets(1)))
+        wait_until(lambda: "port" not in roadside.health.problems)
+        roadside.stop()
+
+
+def test_an_rfc_2217_server_that_never_answers_is_called_that():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"rfc2217://127.0.0.1:{server.getsockname()[1]}?timeout=0.1"
+        with pytest.raises(port.PortMissingError, match="timed out on RFC 2217"):
+            port.open_port(url, 115200)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_a_plain_second_reader_is_shut_out_while_the_daemon_runs(roadside):
+    with open(os.open(roadside.radio.port, os.O_RDONLY | os.O_NOCTTY), "rb") as other:
+
+        def is_exclusive():
+            return any(fcntl.ioctl(other, uart._TIOCGEXCL, bytes(4)))
+
+        roadside.start()
+        assert is_exclusive()
+        roadside.stop()
+        assert not is_exclusive()
+
+
+def test_a_stuck_thread_fails_the_health_check_and_starves_the_watchdog(
+    roadside, packets, monkeypatch
+):
+    monkeypatch.setattr(daemon, "_STUCK_S", 0.5)
+    name, is_free = f"ncee-test-{os.getpid()}", threading.Event()
+    monkeypatch.setenv("NOTIFY_SOCKET", f"@{name}")
+    monkeypatch.setenv("WATCHDOG_USEC", "80000")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0{name}")
+        systemd.settimeout(30)
+        roadside.start(on_record=lambda _: is_free.wait())
+        try:
+            assert [systemd.recv(99), systemd.recv(99)] == [b"READY=1", b"WATCHDOG=1"]
+            roadside.radio.hear(packets(1))
+            wait_until(lambda: "decoder thread is stuck" in str(roadside.health.problems))
+            systemd.settimeout(0.3)
+            with pytest.raises(TimeoutError):
+                for _ in range(100):
+                    systemd.recv(99)
+        finally:
+            is_free.set()
+        systemd.settimeout(30)
+        assert systemd.recv(99) == b"WATCHDOG=1"
+
+
+def test_a_flood_of_garbage_waits_behind_packets_on_known_routes(tmp_path, monkeypatch):
+    monkeypatch.setattr(flood, "_MAX_WAITING", 50)
+    network = small_folder(tmp_path, scheme="chain")
+    traffic, health = Traffic(network), Health()
+    known = [traffic.send((3, 2, 0)) for _ in range(2)]
+    unseen = traffic.send((5, 4, 1, 0))
+    garbage = [unseen.packet[:-2] + bytes((n, n)) for n in range(200)]
+    taker = intake.Intake(network, "loop://", health)
+    taker.reader.close()
+    taker.reader.inbox.clear()
+    for packet in (known[0].packet, *garbage, unseen.packet, known[1].packet):
+        taker.reader.inbox.append((time.time() - 5, Received(packet, None)))
+    records = []
+    while taker.waiting:
+        records += taker.take()
+    good = {at: one.path for at, one in enumerate(records) if one.seal == "ok"}
+    assert list(good.values()) == [(3, 2, 0), (3, 2, 0), (5, 4, 1, 0)]
+    assert list(good)[1] < 20
+    assert len(records) + health.counts["search"] == 203

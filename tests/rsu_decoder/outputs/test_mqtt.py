@@ -7,12 +7,13 @@ import pytest
 from broker import Mosquitto
 from cli import refusal
 from polling import wait_until
-from roadside import edit, record, roadside_fixture, rsu_command  # noqa: F401
+from roadside import edit, lossy_records, record, roadside_fixture, rsu_command  # noqa: F401
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.daemon.sink import Outputs, Sink
-from rsu_decoder.network.daemon_settings import broker_url
+from rsu_decoder.network.daemon_settings import broker_url, web_address
 from rsu_decoder.outputs import mqtt
+from rsu_decoder.outputs.web.metrics import Metrics
 from testbed.traffic import Traffic
 from tools import need
 
@@ -179,3 +180,53 @@ def test_a_missing_extra_or_file_is_named(roadside, broker, monkeypatch):
     monkeypatch.setitem(sys.modules, "paho.mqtt.client", None)
     with pytest.raises(InputError, match=r"pip install .*\[mqtt\]"):
         roadside.start(mqtt=url(broker))
+
+
+def test_a_denied_topic_is_reported_and_its_records_wait(roadside, broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(mqtt, "_REFUSED_S", 0.05)
+    (acl := tmp_path / "acl").write_text("topic read #\ntopic write ncee/north/status\n")
+    broker.start("allow_anonymous true", f"acl_file {acl}")
+    sent = list(Traffic(roadside.network).at_random(21))
+    with broker.subscriber() as messages:
+        roadside.start(mqtt=url(broker)).radio.hear(sent)
+        wait_until(lambda: "refuses ncee/north/records" in str(roadside.health.problems))
+        broker.stop()
+        broker.start()
+        wait_until(lambda: len(seqs(messages)) == 21 and not roadside.health.problems)
+
+
+def test_any_error_costs_a_connection_and_the_password_is_read_afresh(
+    roadside, broker, monkeypatch
+):
+    folder = roadside.network.folder
+    subprocess.run(
+        [need("mosquitto_passwd"), "-c", "-b", folder / "users", "rsu", "new"], check=True
+    )
+    broker.start(f"password_file {folder}/users")
+    (folder / "secret").write_text("old")
+    roadside.network = edit(
+        roadside.network, "[mqtt]", '[mqtt]\nusername="rsu"\npassword_file="secret"'
+    )
+    roadside.start(mqtt=url(broker))
+    wait_until(lambda: "password" in roadside.health.problems["mqtt"])
+    with monkeypatch.context() as patch:
+        patch.setattr(mqtt.MqttOutput, "_serve", lambda *_: [][0])
+        (folder / "secret").write_text("new")
+        wait_until(lambda: "IndexError" in roadside.health.problems["mqtt"])
+    wait_until(lambda: not roadside.health.problems)
+    client_id = roadside.sink._mqtt._maker.client_id
+    assert (client_id.isalnum(), len(client_id) <= 23) == (True, True)
+
+
+def test_findings_reach_the_broker_and_the_metrics(roadside, broker):
+    broker.start()
+    with broker.subscriber() as messages:
+        sink = roadside.start(mqtt=url(broker), web=web_address(0)).sink
+        metrics = Metrics(sink._view, sink.health, time.time)
+        assert b'ncee_records_total{seal="bad",status="unique"} 0.0' in metrics.text()
+        assert b'ncee_findings{kind="loss"} 0.0' in metrics.text()
+        sink.show(lossy_records(time.time()))
+        (body,) = wait_until(lambda: [m.payload for m in messages if "findings" in m.topic])
+    assert json.loads(body)["findings"][0]["nodes"] == [1]
+    assert b'ncee_findings{kind="loss"} 1.0' in metrics.text()
+    assert b'ncee_node_suspect{node="1"} 1.0' in metrics.text()

@@ -7,10 +7,11 @@ from itertools import combinations
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from roadside import record, small_folder
+from roadside import lossy_records, record, small_folder
 
 from rsu_decoder.daemon.sink import Outputs, Sink
 from rsu_decoder.network.daemon_settings import web_address
+from rsu_decoder.pipeline.report import Report
 from tools import need
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -87,6 +88,23 @@ def test_every_node_is_drawn_and_none_covers_another(browser, tmp_path, nodes):
                 ".node", "all => all.map(node => node.getBoundingClientRect().toJSON())"
             )
     assert len(boxes) == nodes
+    assert max(box["bottom"] for box in boxes) < 768
+    assert min(box["left"] for box in boxes) > 0
     for a, b in combinations(boxes, 2):
         apart = max(a["left"] - b["right"], b["left"] - a["right"], a["top"] - b["bottom"])
         assert max(apart, b["top"] - a["bottom"]) > 0
+
+
+def test_a_finding_leads_its_suspect_is_lit_and_a_click_tells_more(browser, tmp_path):
+    records = [replace(one, rsu="ab"[4 in one.path]) for one in lossy_records(1000)]
+    report = Report(record((3, 1, 0)), 600, 1, 0.25, 9000, 3300, {"queue_full": 7})
+    with sink_for(small_folder(tmp_path)) as sink:
+        sink.publish([record((6, 0), time=0.0), *records, record((3, 4, 0), seq=60)], [report])
+        with visit(browser, sink) as page:
+            expect(page.locator("#alerts li").first).to_contain_text("Relay 1 loses 3")
+            expect(page.locator(".node.accused text")).to_have_text(["1"])
+            expect(page.locator(".node.root text")).to_have_text(["a", "b"])
+            page.click('#nodes [data-node="3"]')
+            card = page.locator("#card")
+            expect(card).to_contain_text("parent 1 (25% of sends fail), 9,000 bytes free, 3.30 V")
+            expect(card.locator("p")).to_contain_text(["Lost 19", "3 → 4 → RSU", "3 → 1 → RSU"])

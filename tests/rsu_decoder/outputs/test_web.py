@@ -103,3 +103,11 @@ def test_alerts_come_and_go_and_forgeries_draw_nothing():
     assert view.snapshot(1120)["links"][0]["weight"] == 0.5
     view.add([record((3, 2, 5, 0), seq=2, time=5000.0)])
     assert view.snapshot(5001)["alerts"] == []
+
+
+def test_many_silent_nodes_are_one_alert_and_leave_the_map():
+    view = NetworkView(small_network(), 1000)
+    view.add([record((node, 0)) for node in range(1, 7)] + [record((7, 0), time=1060.0)])
+    state = view.snapshot(1070)
+    assert [alert["text"] for alert in state["alerts"]] == ["Nodes 1, 2, 3, 4, 5, 6 are silent"]
+    assert [node["id"] for node in state["nodes"] if not node["gone"]] == [7]
