@@ -1,4 +1,4 @@
-"""Reads arrays from an .npz that anyone may have made.
+"""Reads arrays from an .npz or .npy that anyone may have made.
 
 `numpy.load` believes a header's shape and unpacks a member of any size. Here each size is checked
 before memory is taken for it, and only numbers and text are read, so nothing is ever unpickled.
@@ -12,7 +12,7 @@ from collections.abc import Collection
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -59,6 +59,15 @@ def read_arrays(path: Path, names: Collection[str]) -> dict[str, NDArray[Any]]:
         ) from None
 
 
+def read_npy(raw: bytes, path: Path) -> NDArray[Any]:
+    try:
+        return _read_array(io.BytesIO(raw), str(path))
+    except InputError:
+        raise
+    except _DAMAGE:
+        raise InputError(f"{path} is damaged; save it again with numpy.save") from None
+
+
 def _read_file(path: Path) -> bytes:
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
@@ -73,7 +82,12 @@ def _read_file(path: Path) -> bytes:
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> NDArray[Any]:
     if member.compress_type not in _BOUNDED_METHODS:
         raise InputError(f"{name} is packed in an unusual way; save it with numpy.savez")
-    with archive.open(member) as stream, warnings.catch_warnings():
+    with archive.open(member) as stream:
+        return _read_array(stream, name)
+
+
+def _read_array(stream: IO[bytes], name: str) -> NDArray[Any]:
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about a header's spelling, which a user cannot mend
         start = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
         is_first = npy.read_magic(start) == (1, 0)

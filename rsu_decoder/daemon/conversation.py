@@ -84,7 +84,8 @@ class Conversation:
 
     def due(self, now: float, wall_time: float, seen_mode: ApiMode | None) -> bytes:
         """The frames to send now."""
-        is_quiet = not self._tries and now - max(self._heard_at, self._checked_at) >= _CHECK_S / 2
+        quiet_at = self._heard_at + _CHECK_S / 2
+        is_quiet = not self._tries and now >= quiet_at >= self._checked_at - _REPLY_S
         frames = self._ask(now) if now >= self._ask_at or is_quiet else b""
         if now >= self._beacon_at:
             self._beacon_at = now + self._beacons.interval_s

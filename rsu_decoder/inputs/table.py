@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.text import read_text
+from rsu_decoder.inputs.text import TextFile
 
-_MAX_LINE_CHARS = 4096
+MAX_LINE_CHARS = 4096
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 
 
@@ -18,32 +18,30 @@ class Row(NamedTuple):
     file: Path
     line: int
     cells: list[str]
+    unit: str = "line"
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.file}, line {self.line}: {problem}")
+        return InputError(f"{self.file}, {self.unit} {self.line}: {problem}")
 
 
-def read_lines(path: Path, comment: str = "#") -> Iterator[Row]:
-    """Each line that has more than a comment, as a row of one cell."""
-    for number, line in enumerate(read_text(path, ascii_data=True).split("\n"), 1):
-        if len(line) > _MAX_LINE_CHARS:
-            raise Row(path, number, []).error(f"longer than {_MAX_LINE_CHARS} characters")
+def read_lines(file: TextFile, longest: int = MAX_LINE_CHARS) -> Iterator[Row]:
+    """Each line that is not blank, as a row of one cell. What a # means is the caller's to say."""
+    for number, line in enumerate(file.lines(longest), 1):
         if not line.isascii():
             line = unicodedata.normalize("NFKC", line).replace("\u200b", "").replace("−", "-")
-        text = line.partition(comment)[0].strip(" ")
-        if text.strip():
-            yield Row(path, number, [text])
+        if line.strip():
+            yield Row(file.path, number, [line.strip(" ")])
 
 
 def split_cells(row: Row, separator: str | None) -> Row:
     """With no separator, split at white space."""
     text = row.cells[0]
-    cells = (
-        next(csv.reader([text], delimiter=separator, skipinitialspace=True))
-        if separator
-        else text.split()
-    )
-    return row._replace(cells=[cell.strip().strip("\"'").strip() for cell in cells])
+    if '"' not in text:
+        cells = text.split(separator)
+    else:
+        spaced = text if separator else " ".join(text.split())
+        cells = next(csv.reader([spaced], delimiter=separator or " ", skipinitialspace=True))
+    return Row(row.file, row.line, [cell.strip(" \t\"'") for cell in cells])
 
 
 def to_number(text: str) -> float | None:

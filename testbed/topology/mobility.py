@@ -6,21 +6,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from node_firmware.wire import RSU
-from testbed.topology.movement_file import Track
+from testbed.topology.track import Track
 
 _STEP_S = 0.1  # places are worked out this often: three metres on a motorway
 
 
 class Mobility:
-    """The vehicles become nodes 1, 2, ... in the order of their numbers."""
+    """The vehicles become nodes 1, 2, ... in the order given."""
 
     moves = True
 
     def __init__(
-        self, tracks: Mapping[int, Track], range_m: float, rsus: Sequence[complex], pdr: float
+        self, tracks: Mapping[str, Track], range_m: float, rsus: Sequence[complex], pdr: float
     ) -> None:
         self.rsus = len(rsus)
-        self._tracks = [tracks[vehicle] for vehicle in sorted(tracks)]
+        self._tracks = list(tracks.values())
         self._starts = [[leg[0] for leg in track.legs] for track in self._tracks]
         self._range_m = range_m
         self._pdr = pdr

@@ -7,8 +7,11 @@ from pathlib import Path
 
 from node_firmware.wire import RSU
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.words import fold_name
 from rsu_decoder.inputs.table import Row, read_lines, to_node, to_number
+from rsu_decoder.inputs.text import TextFile
 from rsu_decoder.recovery.result import NodePath
+from testbed.topology.formats import refuse_known
 
 MAX_PATHS = 1_000_000
 _SEPARATOR = r"(?:->|[\s,;|>→\"'\[\]()])"
@@ -18,24 +21,28 @@ _log = logging.getLogger(__name__)
 
 
 def read_paths(file: Path, nodes: int, max_hops: int, names: Mapping[int, str]) -> list[NodePath]:
-    ids = {name.lower(): str(node) for node, name in names.items()} | {"rsu": str(RSU)}
-    # Longest first, since a name may hold a separator or begin with another name.
+    fold = fold_name if len(set(map(fold_name, names.values()))) == len(names) else str.lower
+    ids = {fold(name): str(node) for node, name in names.items()} | {"rsu": str(RSU)}
+    # Longest first, since a name may hold a separator or a #, or begin with another name.
     spellings = "|".join(map(re.escape, sorted(ids, key=len, reverse=True)))
     word = re.compile(
-        rf"{_SEPARATOR}+|((?:{spellings})(?={_SEPARATOR}|$)|(?:(?!{_SEPARATOR}).)+)", re.I
+        rf"((?:{spellings})(?={_SEPARATOR}|#|$))|{_SEPARATOR}|#.*|((?:(?!{_SEPARATOR})[^#])+)"
     )
+    text_file = TextFile(file, legacy=True)
+    refuse_known(text_file, "paths")
     paths: list[NodePath] = []
     known: dict[str, NodePath] = {}
-    for row in read_lines(file):
+    for row in read_lines(text_file):
         text = row.cells[0]
         if text not in known:
-            parted = text.replace("-", " ") if _DASHED.fullmatch(text) else text
-            written = list(filter(None, word.findall(parted)))
-            words = [ids.get(one.lower(), one) for one in written]
+            is_dashed = _DASHED.fullmatch(text.partition("#")[0].strip())
+            parted = fold(text.replace("-", " ") if is_dashed else text)
+            written = [name or other for name, other in word.findall(parted) if name or other]
+            words = [ids.get(one, one) for one in written]
             if not words:
                 continue
             if not paths and _is_title(written, words):
-                if words[-1] == str(RSU):
+                if words[-1] == str(RSU) or re.search(r"\b(0|rsu)$", parted):
                     _log.warning("%s, line %d: taken for a title, and skipped", file, row.line)
                 continue
             known[text] = _path(row, words, nodes, max_hops)

@@ -190,7 +190,7 @@ def test_a_tag_is_the_standard_librarys_hmac(secret, head, rest):
 @pytest.mark.parametrize("ids", [[0x0100], [0x0800], [0x0207, 0x0107]])
 def test_a_new_packet_is_not_taken_for_a_repeat(ids):
     """The first from a source, and one that comes 256 ids later over another number of hops."""
-    rig = Rig(network(scheme="list"), 1)
+    rig = Rig(network(scheme="list"), 1, parent=0)
     for hops, seq in enumerate(ids, 1):
         header = rig.node.relay.prefix + bytes((5,)) + seq.to_bytes(5, "big") + bytes((hops,))
         rig.hear(header + bytes(12), 2)

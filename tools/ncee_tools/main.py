@@ -1,6 +1,7 @@
 """Finds the command, and is the one place where an error becomes a line and a status."""
 
 import argparse
+import errno
 import io
 import logging
 import os
@@ -38,6 +39,10 @@ COMMANDS = {
     "bench daemon": "packets a second and memory of the daemon, through a virtual port",
     "bench collect": "records a second and memory of the collector, through a broker",
 }
+_NO_HANDLES = (
+    "out of file handles; raise their limit with 'ulimit -n 4096', or simulate with "
+    "--interpreter cpython, which needs none for a node"
+)
 _GROUP_EXAMPLES = {"": "ncee demo", "bench": "ncee bench delay"}
 
 
@@ -115,6 +120,8 @@ def main() -> int:
     except NceeError as error:
         return _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except OSError as error:
+        if error.errno == errno.EMFILE:
+            return _fail(_NO_HANDLES, 1)
         where = f"{error.filename}: " if error.filename else ""
         return _fail(f"{where}{error.strerror or error}", 1)
     except Exception as error:

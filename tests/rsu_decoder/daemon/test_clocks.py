@@ -1,6 +1,7 @@
 """A Pi's clock: in the past at boot, and stepping later."""
 
 import time
+from itertools import pairwise
 
 import pytest
 from polling import wait_until
@@ -81,11 +82,12 @@ def test_rounds_move_on_across_a_restart_and_the_last_beacon_says_goodbye(roadsi
     for off_s in (0, by_s):
         step(off_s)
         roadside.radio.transmitted.clear()
-        wait_until(lambda radio=roadside.start().radio: radio.transmitted)
+        roadside.start()
+        wait_until(lambda: roadside.radio.transmitted)
         roadside.stop()
         wait_until(lambda: fields(roadside, roadside.radio.transmitted[-1].payload)[2])
         beacons += [fields(roadside, one.payload) for one in roadside.radio.transmitted]
-    gaps = [b[1] - a[1] & ROUND_MASK for a, b in zip(beacons, beacons[1:], strict=False)]
+    gaps = [b[1] - a[1] & ROUND_MASK for a, b in pairwise(beacons)]
     assert all(0 < gap <= 3600 for gap in gaps)
     assert (beacons[0][2], beacons[-1][2]) == (0, 0x4000)
 

@@ -5,10 +5,12 @@ from savings import SAVINGS
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.table import Row
-from testbed.topology.links import read_links
+from testbed.topology.link_file import read_links
 from testbed.topology.mobility import Mobility
 from testbed.topology.model import hops_to_rsu
-from testbed.topology.movement_file import parse_movement, read_movement
+from testbed.topology.movement_file import read_movement
+from testbed.topology.ns2 import parse_movement
+from testbed.topology.numbering import Roll
 from testbed.topology.paths import read_paths
 
 PATHS = "3 2 0\n1 0\n"
@@ -24,7 +26,7 @@ $ns_ at 20.0 "$node_(7) switch OFF"
 """
 READERS = {
     PATHS: lambda file: read_paths(file, 5, 3, {1: "Gate", 2: "gate 2 (north)", 3: "Brücke"}),
-    LINKS: lambda file: read_links(file, 5).links,
+    LINKS: lambda file: read_links(file, Roll(5)).table.links,
     MOVEMENT: read_movement,
 }
 
@@ -64,6 +66,15 @@ def test_a_file_reads_the_same_however_it_is_saved(read, kind, save):
         (LINKS, '"pdr","note","dst","src"\n"0,95","a, b",0,1\n1,,1,0\n0.5,,1,2\n'),
         (LINKS, "from\tto\tpdr\n1\t0\t95%\n0\t1\t100 %\n2\t1\t50%\n"),
         (LINKS, "1 0 0.95\n0 1 1\n2 1 0.5\n2 1 0.5\n"),
+        (LINKS, "# dst,src,pdr\n0,1,0.95\n1,0,1\n1,2,0.5\n"),
+        (LINKS, "# src dst loss\n1 0 0.05\n0 1 0\n2 1 0.5  # weak\n"),
+        (LINKS, "Source ID;Target;Packet loss (%)\n1;0;5\n0;1;0\n2;1;50\n"),
+        (LINKS, " 1 0 0.95\n 1 1 0.000\n 0 1 1\n2.0e+00 1.0e+00 5.0e-01\n"),
+        (LINKS, 'site,src,dst,pdr\n"pole #3",1,0,0.95\npole #3,RSU,1,1\n,2,1,0.5\n'),
+        (LINKS, '{"a": [1, 2]}\ndatetime,src,dst,pdr\nt,1,0,1\nt,1,0,.9\nt,,,1\nt,0,1,1\nt,2,1,.5'),
+        (PATHS, "bru\u0308cke 2 0\n1 0\n"),
+        (PATHS, "Brücke 2 0\n1 0\n".encode("cp1252")),
+        (MOVEMENT, MOVEMENT.replace("$ns_", "$ns")),
         (MOVEMENT, MOVEMENT.upper()),
         (MOVEMENT, MOVEMENT.replace(".", ",").replace(" ", "\t")),
         (MOVEMENT, "# made by setdest\n$god_ set-dist 0 1 2\n" + MOVEMENT),
@@ -87,12 +98,27 @@ def test_other_spellings_read_like_the_clean_file(read, kind, text):
         (LINKS, "src,dst,prd\n1,0,1\n", "line 1: the header must name"),
         (LINKS, "heard by,sent by,quality\n0,1,1\n", "line 1: the header must name"),
         (LINKS, "to from quality\n0 1 1\n", "line 1: the header must name"),
-        (LINKS, "O,1,1\n1,0,1\n", "line 1: neither a link nor a header"),
+        (LINKS, "O,1,1\n1,0,1\n", "line 1: 'O' is not a node id or name"),
         (LINKS, "src,dst,pdr\n1,0,0,95\n", "line 2: more cells"),
         (LINKS, "src,dst,pdr\n1,0,95\n", "line 2: pdr '95'"),
         (LINKS, "src,dst,pdr\n1,0,nan\n", "line 2: pdr"),
         (LINKS, "src,dst,pdr\n1,0,\n", "no value for pdr"),
-        (LINKS, LINKS + "1,0,0.2\n", "line 5: .* another pdr"),
+        (LINKS, "# src dst etx\n1 0 1\n", "'etx' is neither"),
+        (LINKS, "# the dst hears the src\n0 1 1\n", "is this comment the header"),
+        (LINKS, "0 1 1\n", "add --undirected"),
+        (LINKS, "src,dst,pdr\n7,0,1\n", "line 2: there is no node 7.*--root"),
+        (LINKS, '{"links": [{"source": 1, "target": 0, "pdr": 7}]}', "link 1: pdr '7'"),
+        (LINKS, '{"nodes": []}', 'no list of "links"'),
+        (LINKS, '{"links": [', "not JSON"),
+        (LINKS, "gain\t0\t1\t-54.0\n", "TOSSIM"),
+        (LINKS, "1 2 -54.0\n2 1 -55.0\n", "TOSSIM"),
+        (LINKS, '<?xml version="1.0"?>\n<simconf>', "Cooja"),
+        (LINKS, MOVEMENT, "give it to --mobility"),
+        (MOVEMENT, "<routes><vehicle/></routes>", "route file.*--fcd-output"),
+        (MOVEMENT, '$ns_ at 0.0 "$g(0) start"; # SUMO-ID: a', "activity"),
+        (MOVEMENT, "0 0.0 1 2\n0 1.0 2 2\n", "Cooja's positions"),
+        (MOVEMENT, '<!DOCTYPE a [<!ENTITY b "c">]><fcd-export>&b;', "entities are refused"),
+        (MOVEMENT, '<fcd-export><timestep time="0">', "broken XML"),
         (LINKS, "src,dst,pdr\n1,2,1\n", "no link to node 0"),
         (MOVEMENT, LINKS, "has no lines like"),
         (MOVEMENT, MOVEMENT + "$node_(1) fly 3\n", "line 8: not an ns-2"),
@@ -136,7 +162,7 @@ lines = st.builds(
 @given(st.lists(lines, min_size=1, max_size=6))
 def test_any_movement_that_is_accepted_gives_finite_places(texts):
     try:
-        tracks, _ = parse_movement("file", [Row("file", 1, [text]) for text in texts])
+        tracks, *_ = parse_movement("file", [Row("file", 1, [text]) for text in texts])
     except InputError as error:
         assert "speed is negative" in str(error)
         return

@@ -5,6 +5,8 @@ import pytest
 from cli import json_lines, ncee, refusal
 from codebooks import random_codebook
 from paper import gaussian_codebook
+from scipy.io import savemat
+from scipy.sparse import csc_matrix
 
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.recovery.algorithms import ALGORITHMS
@@ -70,3 +72,27 @@ def test_an_empty_file_is_pointed_out(files):
 
 def test_a_flag_of_another_algorithm_is_refused(files):
     assert "--pool is for" in refusal("recover", *files(BINARY), "--algorithm", "omp", "--pool", 4)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda file, matrix: np.save(file, matrix),
+        lambda file, matrix: np.savetxt(file, matrix.T, "%d", ";", header="A"),
+        lambda file, matrix: savemat(file, {"A": matrix, "n": 6, "B": np.eye(3)}),
+        lambda file, matrix: savemat(file, {"Phi": csc_matrix(matrix)}, do_compression=True),
+    ],
+    ids=["npy", "transposed csv", "mat", "sparse mat"],
+)
+def test_the_papers_matrix_is_read_in_its_order_with_the_rsu_last(files, tmp_path, save):
+    codebook = random_codebook(6, 90, 0)
+    columns = [(i, j % 6) for i in range(1, 6) for j in range(1, 7) if i != j]
+    with open(tmp_path / "matrix", "wb") as file:
+        save(file, np.array([codebook.provenance(edge) for edge in columns], float).T)
+    answers = json_lines("recover", tmp_path / "matrix", files(codebook)[1])
+    assert [tuple(answer["path"]) for answer in answers] == PATHS
+
+
+def test_a_matrix_of_another_shape_is_told_the_right_one(files, tmp_path):
+    (tmp_path / "a.csv").write_text("1,0,1\n0,1,1\n")
+    assert "(n-1)² columns" in refusal("recover", tmp_path / "a.csv", files(BINARY)[1])

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ncee_tools import console
-from rsu_decoder.codebook.storage import load_codebook
+from rsu_decoder.codebook.foreign import read_any_codebook
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.printable import printable
 from rsu_decoder.inputs.cases import read_cases
@@ -22,7 +22,12 @@ _size = console.whole(1, MAX_BRANCHES)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("codebook", type=Path, metavar="CODEBOOK.npz", help="arrays 'edges' and 'signatures'")
+    add(
+        "codebook",
+        type=Path,
+        metavar="CODEBOOK",
+        help="an .npz, or the paper's A as .mat, .npy or CSV",
+    )
     add("cases", type=Path, metavar="CASES.jsonl", help="source, hops and provenance on each line")
     add("--algorithm", choices=ALGORITHMS, type=str.lower, default="exact", help="default: exact")
     add(
@@ -39,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         if args.algorithm not in _ALGORITHMS_OF_FLAG[flag]:
             users = " or ".join(_ALGORITHMS_OF_FLAG[flag])
             raise InputError(f"--{flag} is for --algorithm {users}; leave it out")
-    codebook = load_codebook(args.codebook)
+    codebook = read_any_codebook(args.codebook)
     recoverer = make_recoverer(codebook, args.algorithm, list_size=args.list_size, **options)
     cases = read_cases(args.cases, codebook.nodes, codebook.symbols)
     if not cases:

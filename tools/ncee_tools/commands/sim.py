@@ -14,7 +14,7 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.common.waiting import wait_until_interrupted
 from rsu_decoder.network.network import Network
-from testbed.topology.movement_file import MAX_DURATION_S
+from testbed.topology.track import MAX_DURATION_S
 
 EXAMPLE = """\
 ncee sim net --paths paths.txt --capture run.bin
@@ -27,10 +27,10 @@ _RUN = (*_OUTPUT, "speed", "attack", "hide_failures")
 _ROUTED = (*_RUN, "duration", "interval", "settle", "off", "clock")
 # The first of these flags that is given decides which others mean anything.
 _MODES = {
-    "serve": ("links", "blank", "json"),
+    "serve": ("links", "root", "undirected", "pdr", "blank", "json"),
     "paths": (*_RUN, "pdr"),
-    "links": _ROUTED,
-    "mobility": (*_ROUTED, "range", "rsu", "pdr"),
+    "links": (*_ROUTED, "root", "undirected", "pdr"),
+    "mobility": (*_ROUTED, "range", "rsu", "pdr", "presence"),
 }
 _seconds = console.number(0, MAX_DURATION_S)
 _metres = console.number(-1e9, 1e9)
@@ -40,11 +40,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("net", type=Path, metavar="NET", help="the network's folder")
     add = parser.add_argument_group("what to run").add_argument
     add("--paths", type=Path, metavar="FILE", help="one packet along each line, such as 3 2 0")
-    add("--links", type=Path, metavar="FILE", help="route over a CSV of src, dst and pdr")
-    add("--mobility", type=Path, metavar="FILE", help="route among an ns-2 file's vehicles")
+    add("--links", type=Path, metavar="FILE", help="route over a table, a log or a JSON graph")
+    add("--mobility", type=Path, metavar="FILE", help="route among the vehicles of ns-2 or SUMO")
     add("--serve", action="store_true", help="only the radios, each on a pty; may take --links")
     add("--blank", action="store_true", help="serve radios as from the factory")
     add = parser.add_argument_group("the scenario").add_argument
+    add("--root", metavar="NAME", help="the RSU among the file's nodes; the others get ids")
+    add("--undirected", action="store_true", help="each row of --links means both directions")
+    add(
+        "--presence",
+        choices=("auto", "events", "always"),
+        type=str.lower,
+        help="vehicles exist between their first and last event, or always (default: by the file)",
+    )
     add("--range", type=console.number(0.001, 1e9), metavar="METRES", help="of a radio")
     repeat = partial(add, action="append", default=[])
     repeat(
@@ -60,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pdr",
         type=console.number(0.01, 1),
         metavar="P",
-        help="the chance that a frame arrives (paths: 1, vehicles: 0.95)",
+        help="the chance that a frame arrives where the file has none (paths: 1, else 0.95)",
     )
     add("--duration", type=console.number(1, MAX_DURATION_S), metavar="S", help="in virtual time")
     add("--interval", type=console.number(0.01, 86400), metavar="S", help="a node's (default: 10)")
@@ -81,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("auto", "micropython", "cpython"),
         type=str.lower,
         default="auto",
-        help="auto takes MicroPython unless there is none, or the run is long",
+        help="auto takes MicroPython unless there is none, or the run is long or dense",
     )
     daemon_flags.add_output_flags(parser)
     daemon_flags.add_algorithm_flags(parser)
@@ -132,11 +140,10 @@ def _check_summary_file(path: Path, network: Network) -> None:
 
 
 def _serve(network: Network, args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.scenarios import interpreter
-    from testbed.topology.links import read_links
+    from ncee_tools.simulation.scenarios import interpreter, link_file
     from testbed.virtual_xbee.serve import serve_radios
 
-    links = read_links(args.links, network.settings.nodes).links if args.links else None
+    links = link_file(network, args).table.links if args.links else None
     micropython = interpreter(args.interpreter)
     radios = serve_radios(
         network, blank=args.blank, links=links, seed=args.seed, micropython=micropython

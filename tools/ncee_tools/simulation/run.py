@@ -37,6 +37,8 @@ class Scenario:
     attackers: Mapping[int, Attack] = field(default_factory=dict)
     clocks_s: Sequence[float] = ()
     hide_failures: bool = False
+    numbering: Mapping[str, int] = field(default_factory=dict)
+    """The id of each node that the file calls otherwise."""
 
 
 def simulate(
@@ -66,6 +68,7 @@ def simulate(
         with world, console.progress() as progress:
             scenario.play(world, silent if shows_records else progress)
             summary = world.summary()
+        summary["numbering"] = scenario.numbering
         # Packets sent along given paths keep no schedule, so their silences mean nothing.
         is_judged = scenario.attackers or summary["control_frames"]
         found = (

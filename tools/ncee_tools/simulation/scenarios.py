@@ -1,8 +1,11 @@
 """The scenario that the flags of `ncee sim` describe."""
 
 import argparse
+import logging
 import re
 from collections.abc import Container, Mapping
+from dataclasses import replace
+from logging.handlers import BufferingHandler
 
 from ncee_tools.simulation.run import Scenario
 from node_firmware import wire
@@ -12,15 +15,17 @@ from rsu_decoder.inputs.table import to_ratio
 from rsu_decoder.network.network import Network
 from testbed.interpreters.child import find_micropython, need_micropython
 from testbed.sim.attacks import ATTACKS, Attack
-from testbed.topology.links import LinkTable, read_links
+from testbed.topology.link_file import DEFAULT_PDR, LinkFile, read_links
+from testbed.topology.links import LinkTable
 from testbed.topology.mobility import Mobility
 from testbed.topology.model import Topology, rsu_name
-from testbed.topology.movement_file import read_movement
+from testbed.topology.movement_file import Presence, read_movement
+from testbed.topology.numbering import Roll
 from testbed.topology.paths import read_paths
 
 MAX_PACKETS = 5_000_000  # about an hour
-_MAX_MICROPYTHON_FRAMES = 100_000  # about half a minute
-_TYPICAL_HOPS, _TYPICAL_NEIGHBOURS = 4, 10
+_MAX_MICROPYTHON_FRAMES = 50_000  # heard by a node; about ten seconds
+_TYPICAL_HOPS, _BEACONS_A_ROUND = 4, 0.6
 _ATTACK = re.compile(rf"(.+):({'|'.join(ATTACKS)})(?::([^:]*))?", re.IGNORECASE | re.ASCII)
 
 
@@ -32,22 +37,40 @@ def interpreter(choice: str, frames: float = 0) -> str | None:
 
 
 def scenario(network: Network, args: argparse.Namespace) -> Scenario:
+    """What the readers say of a file is held back until the run is sure: a mistake is one line."""
+    readers, notes = logging.getLogger("testbed.topology"), BufferingHandler(1000)
+    readers.addHandler(notes)
+    readers.propagate = False
+    try:
+        made = _scenario(network, args)
+    finally:
+        readers.removeHandler(notes)
+        readers.propagate = True
+    for note in notes.buffer:
+        readers.handle(note)
+    return made
+
+
+def _scenario(network: Network, args: argparse.Namespace) -> Scenario:
     if args.paths:
         return _along_paths(network, args)
     if args.links:
         settle_s = 60.0 if args.settle is None else args.settle
-        topology = read_links(args.links, network.settings.nodes)
-        return _routed(network, args, topology, args.duration or settle_s + 300, settle_s)
+        table, numbering = link_file(network, args)
+        routed = _routed(network, args, table, args.duration or settle_s + 300, settle_s)
+        return replace(routed, numbering=numbering)
     if args.range is None or not args.rsu:
         raise InputError("--mobility needs the radios' --range in metres, and --rsu X,Y")
-    tracks, end_s = read_movement(args.mobility)
-    if len(tracks) >= network.settings.nodes:
-        raise InputError(
-            f"{args.mobility} has {len(tracks)} vehicles, and the network has room for "
-            f"{network.settings.nodes - 1}; make one with --nodes {len(tracks) + 1}"
-        )
-    moving = Mobility(tracks, args.range, args.rsu, args.pdr or 0.95)
-    return _routed(network, args, moving, args.duration or end_s or 300, args.settle or 0.0)
+    presence: Presence = args.presence or "auto"
+    tracks, end_s = read_movement(args.mobility, network.settings.nodes, presence, args.duration)
+    moving = Mobility(tracks, args.range, args.rsu, args.pdr or DEFAULT_PDR)
+    routed = _routed(network, args, moving, args.duration or end_s or 300, args.settle or 0.0)
+    return replace(routed, numbering={name: node for node, name in enumerate(tracks, 1)})
+
+
+def link_file(network: Network, args: argparse.Namespace) -> LinkFile:
+    roll = Roll(network.settings.nodes, network.settings.names, args.root)
+    return read_links(args.links, roll, pdr=args.pdr, undirected=args.undirected)
 
 
 def _along_paths(network: Network, args: argparse.Namespace) -> Scenario:
@@ -91,10 +114,13 @@ def _routed(
             f"the run would send {packets + beacons:,.0f} packets and beacons, and the limit is "
             f"{MAX_PACKETS:,}; lower --duration or raise --interval"
         )
+    # Each beacon is heard by every neighbour, so a dense mesh costs far more than its packets.
+    links = sum(len(topology.reach(node, duration_s / 2)) for node in present)
+    heard = (_TYPICAL_HOPS * packets * len(present) + _BEACONS_A_ROUND * beacons * links) / senders
     return Scenario(
         topology,
         lambda world, progress: world.run_routed(duration_s, interval_s, settle_s, off, progress),
-        interpreter(args.interpreter, _TYPICAL_HOPS * packets + _TYPICAL_NEIGHBOURS * beacons),
+        interpreter(args.interpreter, heard),
         over_pty=False,
         speed=_speed(args),
         attackers=_attackers(network, args, present),

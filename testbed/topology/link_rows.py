@@ -1,0 +1,188 @@
+"""Reads a table of links, or a log with many samples of each, one row at a time."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
+
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.inputs.table import Row, read_lines, split_cells, to_number, to_ratio
+from rsu_decoder.inputs.text import TextFile
+
+_COLUMNS = ("src", "dst", "pdr")
+_SYNONYMS = {
+    **dict.fromkeys(("source", "from", "tx", "sender"), "src"),
+    **dict.fromkeys(("destination", "dest", "target", "to", "rx", "receiver"), "dst"),
+    **dict.fromkeys(("prr", "delivery"), "pdr"),
+    **dict.fromkeys(("per", "plr"), "loss"),
+}
+_MEANINGFUL = (*_COLUMNS, "loss")
+_FILLERS = re.compile(r"\b(id|node|packet|ratio|rate|mean|avg|percent|pct)\b|[%()\[\]]")
+_PERCENT = re.compile(r"%|percent|pct", re.IGNORECASE)
+_NOT_RATIOS = ("etx", "rssi", "cost", "gain", "snr", "lqi", "distance")
+_SEPARATORS = (";", "\t", "|", ",", None)
+_COMMENT = ("#", "%", "//")
+_TITLE_LINES = 100
+
+
+class Sample(NamedTuple):
+    src: str
+    dst: str
+    pdr: float | None
+    row: Row
+
+
+class _Table(NamedTuple):
+    separator: str | None
+    header: list[str]
+    """As written."""
+
+
+def link_rows(file: TextFile, *, has_default: bool) -> Iterator[Sample]:
+    """`has_default` lets columns that we do not know stand where a pdr would."""
+    lines = read_lines(file)
+    (separator, header), first = _find_table(file, lines, has_default)
+    names = _names(header)
+    quality = next((name for name in ("pdr", "loss") if name in names), None)
+    wanted = {name: names.index(name) for name in ("src", "dst", quality) if name}
+    unit = "%" if quality and _PERCENT.search(header[wanted[quality]]) else ""
+    is_log = file.head.lstrip().startswith("{")
+    for line in chain(first, lines):
+        if line.cells[0].lstrip().startswith(_COMMENT):
+            continue
+        row = _cells(line, separator, names)
+        cells = row.cells + [""] * (len(names) - len(row.cells))
+        if any(cells[len(names) :]):
+            raise row.error("more cells than columns; write decimals with a point, as in 0.95")
+        values = [cells[at] for at in wanted.values()]
+        if not all(values):
+            if not any(cells) or (is_log and not all(values[:2])):  # k7 has rows about all links
+                continue
+            missing = list(wanted)[values.index("")]
+            raise row.error(f"no value for {missing}; each row needs src, dst and pdr")
+        pdr = to_ratio(values[2].removesuffix(unit) + unit) if quality else None
+        if quality and pdr is None:
+            if _names(row.cells) == names:
+                continue
+            raise row.error(
+                f"{quality} {values[2][:20]!r} is not a ratio from 0 to 1, or a percentage with %"
+            )
+        if quality == "loss" and pdr is not None:
+            pdr = round(1 - pdr, 12)
+        yield Sample(values[0], values[1], pdr, row)
+
+
+def _cells(line: Row, separator: str | None, names: list[str]) -> Row:
+    """A # starts a comment only outside quotes, and once the row is whole."""
+    text = line.cells[0]
+    for mark in re.finditer("#", text) if "#" in text else ():
+        before = text[: mark.start()]
+        row = split_cells(line._replace(cells=[before]), separator)
+        if before.count('"') % 2 == 0 and len(row.cells) >= len(names):
+            is_in_name = (
+                separator and names[-1] in ("src", "dst") and to_number(row.cells[-1]) is None
+            )
+            if not is_in_name or text[mark.end() :].startswith(" "):
+                return row
+    return split_cells(line, separator)
+
+
+def _names(cells: list[str]) -> list[str]:
+    words = (" ".join(_FILLERS.sub(" ", cell.lower().replace("_", " ")).split()) for cell in cells)
+    return [_SYNONYMS.get(word, word) for word in words]
+
+
+def _is_header(cells: list[str]) -> bool:
+    names = _names(cells)
+    return names.count("src") == names.count("dst") == 1 and names.count("pdr") <= 1
+
+
+def _find_table(
+    file: TextFile, lines: Iterator[Row], has_default: bool
+) -> tuple[_Table, list[Row]]:
+    """The columns, from a header, a comment or by default; and a row of data, if one was read."""
+    comments: list[Row] = []
+    titles: list[Row] = []
+    for line in lines:
+        text = line.cells[0].strip()
+        if text.lstrip("\"'").startswith(_COMMENT):
+            comments = [*comments[-_TITLE_LINES:], line]
+            continue
+        for separator in _SEPARATORS:
+            cells = split_cells(line, separator).cells
+            if _is_header(cells) and (separator or _has_quality(cells) or len(cells) == 2):
+                cells = _cells(line, separator, [""] * 2).cells if not separator else cells
+                return _checked(line, _Table(separator, cells), has_default), []
+        for separator in _SEPARATORS:
+            if width := _data_width(line, separator):
+                if titles:
+                    _check_is_title(titles[-1], separator)
+                commented = _commented(comments, separator, width, has_default)
+                return commented or _Table(separator, list(_COLUMNS[:width])), [line]
+        titles.append(line)
+        if len(titles) > _TITLE_LINES:
+            break
+    raise InputError(f"{file.path} has no table of links; start it with the header src,dst,pdr")
+
+
+def _has_quality(cells: list[str]) -> bool:
+    return not {"pdr", "loss"}.isdisjoint(_names(cells))
+
+
+def _data_width(line: Row, separator: str | None) -> int:
+    """Its number of cells, if it is a link."""
+    cells = _cells(line, separator, [""] * 2).cells
+    while cells and not cells[-1]:
+        cells.pop()
+    numeric = [to_number(cell.removesuffix("%").strip()) is not None for cell in cells]
+    if len(cells) < 2 or (separator and separator not in line.cells[0]):
+        return 0
+    is_named = len(cells) > 2 and to_ratio(cells[2]) is not None and all(cells[:2])
+    if separator and len(cells) == 2 and any(" " in cell for cell in cells):
+        return 0  # as in "1 0 0,95"
+    return len(cells) if all(numeric[:2]) or (is_named and (separator or len(cells) == 3)) else 0
+
+
+def _commented(
+    comments: list[Row], separator: str | None, width: int, has_default: bool
+) -> _Table | None:
+    """As numpy.savetxt writes a header."""
+    for line in reversed(comments):
+        text = re.sub(r"^[\s#%/\"]+(\w+:\s)?", "", line.cells[0])
+        for own in dict.fromkeys((separator, *_SEPARATORS)):
+            cells = split_cells(line._replace(cells=[text]), own).cells
+            if not _is_header(cells):
+                continue
+            names = _names(cells)
+            telling = [
+                c for c, n in zip(cells, names, strict=True) if n in (*_MEANINGFUL, *_NOT_RATIOS)
+            ]
+            for header in (cells, telling):
+                if len(header) == width:
+                    return _checked(line, _Table(separator, header), has_default)
+            if tuple(_names(telling)) != _COLUMNS[: len(telling)]:
+                raise line.error("is this comment the header? Write it as one, such as src,dst,pdr")
+    return None
+
+
+def _checked(line: Row, table: _Table, has_default: bool) -> _Table:
+    others = [cell for cell in table.header if cell and _names([cell])[0] not in _MEANINGFUL]
+    if others and not (_has_quality(table.header) or has_default):
+        raise line.error(
+            f"the header must name src, dst and pdr or loss, and {others[0][:20]!r} is neither; "
+            "or give --pdr for all links"
+        )
+    return table
+
+
+def _check_is_title(line: Row, separator: str | None) -> None:
+    """Skipping a mistyped row would lose a link, and skipping a header might reverse them all."""
+    names = list(filter(None, _names(split_cells(line, separator).cells)))
+    if len(names) >= 3 and sum(to_number(name) is not None for name in names[:3]) >= 2:
+        raise line.error("neither a link nor a header; each row needs src, dst and pdr")
+    if (
+        (separator and len(names) >= 3)
+        or len({*names} & {*_COLUMNS}) >= 2
+        or any(name in line.cells[0].lower() for name in _COLUMNS)
+    ):
+        raise line.error("the header must name src, dst and pdr once each")
