@@ -14,6 +14,7 @@ from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
 
 WINDOW_S = 3600.0
+_PACKETS_A_NODE = 360  # its hour, at the default rate
 _MAX_PACKETS = 30_000  # twenty minutes of 255 nodes
 _MAX_REPORTS = 2000
 _PAUSE_S = 2.0
@@ -36,6 +37,7 @@ class LiveBlame:
         self._lock, self._looking = threading.Lock(), threading.Lock()
         self._log = PacketLog()
         self._reports: deque[tuple[float, Report]] = deque(maxlen=_MAX_REPORTS)
+        self._room = min(_MAX_PACKETS, _PACKETS_A_NODE * network.settings.nodes)
         self._added = 0
         self._marks: deque[tuple[float, int]] = deque()  # a time, and `_added` before it
         self._seen: object = None
@@ -50,8 +52,8 @@ class LiveBlame:
             self._log.add(records, self.network)
             self._added += len(records)
             self._reports.extend((now, report) for report in reports)
-            if len(self._log) > _MAX_PACKETS * 1.2:
-                self._log.keep_last(_MAX_PACKETS)
+            if len(self._log) > 2 * self._room:
+                self._log.keep_last(self._room)
 
     def look(self) -> None:
         with self._looking:
@@ -64,7 +66,7 @@ class LiveBlame:
                 if self._seen == (self._added, recent, len(reports)):
                     return
                 self._seen = self._added, recent, len(reports)
-                self._log.keep_last(min(recent, _MAX_PACKETS))
+                self._log.keep_last(min(recent, self._room))
                 packets = self._log.packets()
             self._on_findings(findings(packets, self.network, reports))
 

@@ -1,6 +1,8 @@
 """A session that the broker keeps, with its messages, while the collector is away."""
 
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 from rsu_decoder.network.daemon_settings import Broker
 from rsu_decoder.network.network import Network
@@ -16,6 +18,7 @@ class Subscription:
     def __init__(self, network: Network, broker: Broker) -> None:
         self.address = broker.address
         self._maker = ClientMaker(network, broker, f"collector {network.settings.rsu.name or ''}")
+        _share_property_tables()
         self._topics = f"{network.settings.mqtt.topic}/#"
 
     def connect(self, beat: Callable[[], None]) -> Connection:
@@ -35,3 +38,21 @@ class Subscription:
             link.close()
             raise
         return link
+
+
+@cache
+def _share_property_tables() -> None:
+    """paho builds the same constant tables for each message, in a quarter of our time."""
+    from paho.mqtt.properties import Properties
+
+    build: Any = Properties.__init__
+
+    @cache
+    def blank(packet_type: int) -> dict[str, Any]:
+        build(sample := Properties.__new__(Properties), packet_type)
+        return vars(sample)
+
+    def copy_blank(self: Properties, packetType: int) -> None:
+        vars(self).update(blank(packetType))
+
+    Properties.__init__ = copy_blank  # type: ignore[method-assign]

@@ -4,6 +4,7 @@ import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from rsu_decoder.store.schema import TABLES, Table
 
 EXPIRED_AT_ONCE = 2000  # a few milliseconds, so that a shorter retention stalls nothing
 
-_VALUES = f"({COLUMNS}, stored_s) VALUES ({'?, ' * len(COLUMNS.split())}?)"
+_ROW = f"({'?, ' * len(COLUMNS.split())}?)"
+_ROWS_AT_ONCE = 60  # each statement gives up Python's lock, and older SQLites take 999 values
 
 
 class Store:
@@ -80,8 +82,14 @@ class Store:
         """Within a transaction. Gives the id of the last record; a call's ids are consecutive."""
         stamp = (math.ceil(self.running.now()),)
         for table, rows in zip(TABLES, (records, (one.record for one in reports)), strict=True):
-            query = f"INSERT INTO {table} {_VALUES}"
-            if self.connection.executemany(query, (to_row(row) + stamp for row in rows)).rowcount:
+            values = [to_row(row) + stamp for row in rows]
+            query = f"INSERT INTO {table} ({COLUMNS}, stored_s) VALUES {_ROW}"
+            whole = len(values) - len(values) % _ROWS_AT_ONCE
+            for at in range(0, whole, _ROWS_AT_ONCE):
+                many = tuple(chain.from_iterable(values[at : at + _ROWS_AT_ONCE]))
+                self.connection.execute(query + f", {_ROW}" * (_ROWS_AT_ONCE - 1), many)
+            if values:
+                self.connection.executemany(query, values[whole:])
                 self.last_ids[table] = self.last_id(table)
         return self.last_ids["records"]
 

@@ -1,6 +1,7 @@
 """The flags of the commands that decode packets, and what they open."""
 
 import argparse
+import gc
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -76,3 +77,9 @@ def capture_file(
         return nullcontext()
     network.check_not_its_own(path, "--capture")
     return create_capture(path, append=append)
+
+
+def calm_garbage_collector() -> None:
+    """For a process that has started up. By default it sweeps many times within one batch."""
+    gc.freeze()
+    gc.set_threshold(20_000)

@@ -35,4 +35,5 @@ def run(args: argparse.Namespace) -> None:
         suppress(KeyboardInterrupt),  # the ordinary way to stop
     ):
         _log.info("collecting from %s into %s", outputs.mqtt.address, sink.database)
+        daemon_flags.calm_garbage_collector()
         collector.wait()

@@ -40,4 +40,5 @@ def run(args: argparse.Namespace) -> None:
         suppress(KeyboardInterrupt),  # the ordinary way to stop
     ):
         _log.info("reading %s into %s", port, sink.database)
+        daemon_flags.calm_garbage_collector()
         daemon.wait()
