@@ -13,6 +13,7 @@ from rsu_decoder.blame.packets import (
     MAX_RSUS,
     NO_ROUTE,
     UNKNOWN,
+    Array,
     Fate,
     Packets,
     judge,
@@ -52,11 +53,10 @@ def stored_packets(
     database: Path, network: Network, wanted: Filter, progress: Progress = silent
 ) -> Packets:
     kinds: dict[str, int] = defaultdict(count().__next__)
-    pages = [np.zeros((3, 0), np.int64)]
+    pages = [_columns("", "", [], kinds)]
     for times, numbers, texts in scan(database, wanted, _COLUMNS, "1", progress, most=MAX_RECORDS):
-        codes = np.fromiter(map(kinds.__getitem__, texts.split(" ")), np.int64)
-        pages.append(np.stack([integers(times), integers(numbers), codes]))
-    time, number, kind = np.concatenate(pages, 1)
+        pages.append(_columns(times, numbers, texts.split(" "), kinds))
+    time, seq, source, hops, heard, kind = map(np.concatenate, zip(*pages, strict=True))
 
     paths: dict[NodePath, int] = {(): NO_ROUTE}
     rsus: dict[str | None, int] = {}
@@ -68,21 +68,23 @@ def stored_packets(
         last = path[-2] if path and its_fate == Fate.SOUND else UNKNOWN
         table[:, index] = its_fate, paths.setdefault(path or (), len(paths)), its_rsu, last
     fate, rsu, claimed = (row.astype(np.uint8)[kind] for row in table[[0, 2, 3]])
-    route, heard = table[1][kind], number.astype(np.uint8)
+    route = table[1][kind]
     if not proves_paths(network):
         is_contradicted = (claimed != heard) & (claimed != UNKNOWN) & (heard != UNKNOWN)
         fate[is_contradicted], route[is_contradicted] = Fate.MISFIT, NO_ROUTE
-    return Packets(
-        time=np.where(time == _NO_TIME, np.nan, time / 1000),
-        source=(number >> 14).astype(np.uint8),
-        seq=number >> 22,
-        hops=(number >> 8).astype(np.uint8) & 63,
-        last_relay=heard,
-        rsu=rsu,
-        fate=fate,
-        route=route,
-        routes=route_table(list(paths)),
-    )
+    return Packets(time, source, seq, hops, heard, rsu, fate, route, route_table(list(paths)))
+
+
+def _columns(times: str, numbers: str, texts: list[str], kinds: dict[str, int]) -> list[Array]:
+    time, number = integers(times), integers(numbers)
+    return [
+        np.where(time == _NO_TIME, np.nan, time / 1000),
+        number >> 22,
+        (number >> 14).astype(np.uint8),
+        (number >> 8).astype(np.uint8) & 63,
+        number.astype(np.uint8),
+        np.fromiter(map(kinds.__getitem__, texts), np.int32, len(texts)),
+    ]
 
 
 def _as_record(text: str) -> Record:

@@ -26,7 +26,9 @@ def for_stdout(text: str) -> str:
 
 def render(records: Iterable[Record], network: Network, style: Style) -> str:
     if style == "json":
-        return "".join(json.dumps(record.to_json()) + "\n" for record in records)
+        # One call is much quicker than many. No string can hold the seam: its quotes are escaped.
+        objects = json.dumps([record.to_json() for record in records], check_circular=False)[1:-1]
+        return objects and objects.replace('}, {"time"', '}\n{"time"') + "\n"
     return for_stdout("".join(record_line(record, network) + "\n" for record in records))
 
 

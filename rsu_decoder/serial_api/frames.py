@@ -1,4 +1,4 @@
-"""Frame bodies to events, and requests to frames, through digi-xbee's packet classes. No I/O."""
+"""Frame bodies to events, and requests to frames. No I/O."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,21 +54,21 @@ class TransmitStatus:
 Event = Received | ModemStatus | AtReply | TransmitStatus
 
 
-def _received(packet: Any, *, wide: bool = True, rssi: bool = False) -> Received:
-    sender = bytes(packet.x64bit_source_addr.address) if wide else None
-    return Received(
-        bytes(packet.rf_data or b""),
-        None if sender == _UNKNOWN_ADDRESS else sender,
-        -packet.rssi if rssi else None,
-    )
+# The usual frames are cut up here, since digi-xbee's classes would take a tenth of the daemon's
+# time. By type: whether the sender has 64 bits, and where the RSSI and the payload are.
+_RECEIVE = {0x80: (True, 9, 11), 0x81: (False, 3, 5), 0x90: (True, 0, 12), 0x91: (True, 0, 18)}
+
+
+def _received(body: bytes) -> Received | None:
+    is_wide, rssi_at, payload_at = _RECEIVE[body[0]]
+    if len(body) < payload_at:
+        return None
+    sender = body[1:9] if is_wide and body[1:9] != _UNKNOWN_ADDRESS else None
+    return Received(body[payload_at:], sender, -body[rssi_at] if rssi_at else None)
 
 
 # Status codes come from the body, since digi-xbee folds those it does not know into one.
 _PARSERS: dict[int, tuple[Any, Callable[[Any, bytes], Event]]] = {
-    0x80: (raw.RX64Packet, lambda p, _: _received(p, rssi=True)),
-    0x81: (raw.RX16Packet, lambda p, _: _received(p, wide=False, rssi=True)),
-    0x90: (common.ReceivePacket, lambda p, _: _received(p)),
-    0x91: (common.ExplicitRXIndicatorPacket, lambda p, _: _received(p)),
     0x8A: (common.ModemStatusPacket, lambda _, body: ModemStatus(body[1])),
     0x88: (
         common.ATCommResponsePacket,
@@ -81,6 +81,8 @@ _PARSERS: dict[int, tuple[Any, Callable[[Any, bytes], Event]]] = {
 
 def parse(body: bytes) -> Event | None:
     """The event in a body from the Framer; None for another type, or a malformed frame."""
+    if body and body[0] in _RECEIVE:
+        return _received(body)
     if not body or body[0] not in _PARSERS:
         return None
     kind, build = _PARSERS[body[0]]

@@ -15,9 +15,9 @@ from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.store.database import connect_to_read, explained
 from rsu_decoder.store.query import Filter, id_span
 
-_PAGE = 100_000
+_PAGE = 20_000
 _READERS = 2  # SQLite works outside Python's lock
-_LONG = 4 * _PAGE  # fewer are read before anyone would look for progress
+_LONG = 400_000  # fewer are read before anyone would look for progress
 
 _log = logging.getLogger(__name__)
 

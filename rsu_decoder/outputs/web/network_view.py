@@ -5,6 +5,7 @@ import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -89,7 +90,7 @@ class NetworkView:
                 self._latest.append((self._added, record))
                 time = self._started if record.time is None else record.time
                 time = min(time, self._started) if history else time  # by a clock that was ahead
-                for kind in WORDS.keys() & {record.seal, record.status}:
+                for kind in _marks(record.seal, record.status):
                     count, last = self._marked.get((kind, record.source), (0, time))
                     count = count if time - last < _ALERT_S else 0
                     self._marked[kind, record.source] = count + 1, max(time, last)
@@ -219,17 +220,26 @@ class NetworkView:
         routes = self._nodes[record.source].routes
         if not routes or (routes[-1][1] != path and routes[-1][0] <= time):
             routes.append((time, path))
-        for index, (sender, receiver) in enumerate(pairwise(path)):
-            self._place(sender, record.hops - index, time)
+        hops = record.hops
+        for sender, receiver in pairwise(path):
+            self._place(sender, hops, time)
+            hops -= 1
             link = self._links[sender, receiver, None if receiver else record.rsu]
-            link.packets, link.weight = link.packets + 1, link.weight_at(time) + 1
-            link.seen = max(time, link.seen)
+            if time > link.seen + 1:  # within a second, its fading is not worth working out
+                link.weight, link.seen = link.weight_at(time), time
+            link.packets += 1
+            link.weight += 1
 
     def _place(self, number: int, hops: int, time: float) -> None:
         node = self._nodes[number]
         if node.seen is None or time > node.seen:  # an RSU's backlog comes late
             node.seen = time
         node.depth = hops if node.depth is None else node.depth + (hops - node.depth) * _DEPTH_STEP
+
+
+@cache
+def _marks(seal: str | None, status: str) -> list[str]:
+    return [kind for kind in WORDS if kind in (seal, status)]
 
 
 def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
@@ -242,5 +252,5 @@ def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
         "route": route_text(record, network),
         "payload": payload_text(record.payload),
         "remarks": remarks(record, network),
-        "suspect": not WORDS.keys().isdisjoint({record.seal, record.status}),
+        "suspect": bool(_marks(record.seal, record.status)),
     }

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 import logging
 import os
 from dataclasses import replace
@@ -16,7 +17,7 @@ from rsu_decoder.analysis.routes import route_changes
 from rsu_decoder.common import background_writer
 from rsu_decoder.common.health import Health
 from rsu_decoder.outputs import exports
-from rsu_decoder.outputs.terminal import record_line
+from rsu_decoder.outputs.terminal import record_line, render
 
 
 def named(**names):
@@ -118,3 +119,10 @@ def test_a_failed_write_is_counted_and_the_next_is_tried():
     writer.put(b"bc")
     writer.close()
     assert (lost, disk.getvalue(), writer.error) == ([b"a"], b"bc", None)
+
+
+@given(st.lists(st.text() | st.just('}, {"time"'), max_size=3))
+def test_json_is_one_record_a_line_whatever_its_text(details):
+    records = [record(detail=detail) for detail in details]
+    lines = render(records, small_network(), "json").splitlines()
+    assert list(map(json.loads, lines)) == [one.to_json() for one in records]

@@ -1,4 +1,5 @@
 import pytest
+from digi.xbee.packets.factory import build_frame
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -42,3 +43,11 @@ def test_requests_are_laid_out_as_the_api_frame_tables_say():
     assert transmit_frame(WIDE, b"\x7e", 2) == bytes.fromhex(
         "7E 000F 10 00 007D33A20041AEB54E FFFE 00 00 7D5E CD"
     )
+
+
+@pytest.mark.parametrize("ao", [0, 1, 2])
+def test_digis_library_reads_a_receive_frame_the_same(ao):
+    frame = receive_frame(WIDE, b"payload", -70, ao=ao, escaped=False)
+    theirs, ours = build_frame(bytearray(frame)), parse(frame[3:-1])
+    assert (ours.payload, ours.sender) == (theirs.rf_data, theirs.x64bit_source_addr.address)
+    assert -(ours.rssi_dbm or 0) == getattr(theirs, "rssi", 0)

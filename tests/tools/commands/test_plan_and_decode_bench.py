@@ -83,3 +83,10 @@ def test_garbage_that_is_a_paths_sum_is_not_counted_as_wrong():
 @pytest.mark.parametrize("size", ["15,4", "15,15,10", "300,4,10"])
 def test_the_bench_refuses_a_wrong_size(size):
     assert "--size" in refusal("bench", "decode", "--size", size)
+
+
+def test_the_bench_proves_chain_paths_and_known_routes_cost_fewer_hashes():
+    flags = "--scheme", "chain", "--size", "100,6", "--packets", 30, "--json"
+    new, seen, garbage = rows = json_lines("bench", "decode", *flags)
+    assert {(row["not_recovered"], row["wrong"]) for row in rows} == {(0, 0)}
+    assert 10 * seen["max_steps"] < new["max_steps"] < garbage["budget_steps"]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ncee_tools import console
+from rsu_decoder.schemes import SCHEMES
 
 EXAMPLE = "ncee bench daemon --packets 100000"
 
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="default: 1000000, which takes minutes and 250 MB of temporary files",
     )
+    add("--scheme", choices=SCHEMES, type=str.lower, default="ncee", help="default: ncee")
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
     add("--json", action="store_true", help="print one object a line")
 
@@ -33,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     from testbed.benches.daemon.load import load_row
     from testbed.benches.daemon.noise import noise_rows
 
-    settings = Settings(nodes=_NODES, max_hops=_MAX_HOPS)
+    settings = Settings(_NODES, _MAX_HOPS, scheme=SCHEMES[args.scheme].sized(_NODES, _MAX_HOPS))
     ncee = [sys.executable, "-m", "ncee_tools"]
     with tempfile.TemporaryDirectory(prefix="ncee-") as folder, console.progress() as progress:
         network = create_network(Path(folder), settings, args.seed)
