@@ -1,1 +1,3 @@
 """What many records say together."""
+
+__all__ = ["loss", "routes", "stored"]

@@ -1,1 +1,6 @@
 """What every room uses: errors, files, waiting, progress and the daemon's health."""
+
+__all__ = [
+    "background_writer", "clock", "errors", "extras", "files", "health", "printable", "progress",
+    "syntax", "waiting", "words",
+]  # fmt: skip

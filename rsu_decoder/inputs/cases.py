@@ -11,14 +11,12 @@ from typing import Any
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.table import to_number
-from rsu_decoder.inputs.text import read_text
+from rsu_decoder.inputs.text import read_text, tidy_json
 
 MAX_CASE_HOPS = 254  # the longest path among 255 nodes
 
 _EXAMPLE = '{"source": 3, "hops": 4, "provenance": [2, 0, 3, ...]}'
 _GAP = re.compile(r"(?:[\s,]+|(?:#|//)[^\n]*)*")  # what may stand between cases
-# Comment lines, Markdown fences and trailing commas. In a string they could only be in a note.
-_NOT_JSON = re.compile(r"^[ \t]*(?:#|//|```).*|,(?=\s*[]}])", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def read_cases(path: Path, nodes: int, symbols: int) -> list[Case]:
 def _values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
     """Each case's first line and its value, with an object as a tuple of its pairs."""
     decoder = json.JSONDecoder(object_pairs_hook=tuple)
-    text = _NOT_JSON.sub("", text).rstrip()
+    text = tidy_json(text).rstrip()
     at = _skip(text, 0)
     if text.startswith("[", at) and text.endswith("]"):
         text, at = text[:-1], _skip(text, at + 1)

@@ -1,5 +1,7 @@
 """A table of numbers in a text file."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,7 +15,7 @@ _LONGEST_LINE = 2**21  # a row for 255 nodes, as numpy.savetxt writes it
 def read_matrix(file: TextFile, most_entries: int) -> NDArray[np.float64]:
     """Titles, a header, and a first column of labels are left out."""
     rows: list[NDArray[np.float64]] = []
-    has_labels = False
+    has_labels, labelled = False, None
     for line in read_lines(file, _LONGEST_LINE):
         text = line.cells[0].partition("#")[0].strip(" []")
         separator = next((one for one in ";\t," if one in text.strip().rstrip(";")), None)
@@ -21,12 +23,17 @@ def read_matrix(file: TextFile, most_entries: int) -> NDArray[np.float64]:
         while cells and not cells[-1]:
             cells.pop()
         values = list(map(to_number, cells))
-        if not rows and (len(cells) < 2 or None in values[1:] or not cells[0]):
-            has_labels |= len(cells) > 1 and not cells[0]  # as pandas writes its index
-            continue
         if not cells or text.startswith("%"):
             continue
-        has_labels |= not rows and values[0] is None
+        if not rows and (len(cells) < 2 or 2 * values.count(None) > len(cells)):
+            continue
+        if not rows and not cells[0] and _is_numbering(values[1:]):  # as pandas writes its index
+            has_labels = True
+            continue
+        if not rows and values[0] is None:
+            has_labels, labelled = True, line
+        elif labelled and values[0] is not None:
+            raise labelled.error("its first cell is not a number")
         cells, values = cells[has_labels:], values[has_labels:]
         if None in values:
             raise line.error(f"{cells[values.index(None)][:20]!r} is not a number")
@@ -37,6 +44,8 @@ def read_matrix(file: TextFile, most_entries: int) -> NDArray[np.float64]:
         rows.append(np.array(values, float))
     if not rows:
         raise InputError(f"{file.path} holds no matrix; give an .npz, .npy, .mat or CSV file")
-    matrix = np.array(rows)
-    is_numbered = any((matrix[0] == np.arange(n, n + matrix.shape[1])).all() for n in (0, 1))
-    return matrix[1:] if is_numbered and matrix.shape[1] > 3 else matrix
+    return np.array(rows[1:] if _is_numbering(rows[0].tolist()) else rows)
+
+
+def _is_numbering(values: Sequence[float | None]) -> bool:
+    return len(values) > 3 and any(values == list(range(n, n + len(values))) for n in (0, 1))

@@ -11,6 +11,7 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.text import TextFile
 
 MAX_LINE_CHARS = 4096
+_SPREADSHEET_ERROR = re.compile(r'[ "]*(#(N/A|DIV/0!|NAME\?|(REF|VALUE|NUM|NULL)!))')
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 
 
@@ -29,7 +30,9 @@ def read_lines(file: TextFile, longest: int = MAX_LINE_CHARS) -> Iterator[Row]:
     for number, line in enumerate(file.lines(longest), 1):
         if not line.isascii():
             line = unicodedata.normalize("NFKC", line).replace("\u200b", "").replace("−", "-")
-        if line.strip():
+        if error := _SPREADSHEET_ERROR.match(line):  # which would pass for a comment
+            raise Row(file.path, number, []).error(f"{error[1]} is a spreadsheet's error; mend it")
+        if line.strip() and not line.startswith("```"):
             yield Row(file.path, number, [line.strip(" ")])
 
 

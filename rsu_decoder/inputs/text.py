@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -20,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_JSON = re.compile(r"^[ \t]*(?:#|//|```).*|,(?=\s*[]}])", re.MULTILINE)
 _AS_WINDOWS = "ncee-windows-1252"
 
 
@@ -60,6 +62,11 @@ class TextFile:
 
 def read_text(path: Path, *, limit: int = MAX_TEXT_BYTES) -> str:
     return "".join(TextFile(path, limit).pieces)
+
+
+def tidy_json(text: str) -> str:
+    """Without comment lines, Markdown fences and trailing commas, which only a note could miss."""
+    return _NOT_JSON.sub("", text)
 
 
 def _decoded(path: Path, chunks: Iterator[bytes], errors: str) -> Iterator[str]:

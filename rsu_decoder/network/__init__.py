@@ -1,1 +1,3 @@
 """A network on disk: settings, secrets, codebook and radios."""
+
+__all__ = ["create", "daemon_settings", "grow", "network", "node_config", "radio_setup", "settings"]

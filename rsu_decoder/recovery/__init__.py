@@ -1,1 +1,3 @@
 """From a provenance field to the path that made it."""
+
+__all__ = ["algorithms", "checked", "exact", "greedy", "l1", "result", "sensing", "walks"]

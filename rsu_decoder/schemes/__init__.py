@@ -14,3 +14,9 @@ SCHEMES = {scheme.name: scheme for scheme in _TABLE}
 
 def scheme_of_kind(kind: int) -> type[Scheme]:
     return next(scheme for scheme in _TABLE if scheme.kind == kind)
+
+
+__all__ = [
+    "SCHEMES", "bloom", "bloom_search", "bloom_size", "chain", "chain_search", "delay_model",
+    "idlist", "ncee", "scheme", "scheme_of_kind",
+]  # fmt: skip

@@ -1,1 +1,3 @@
 """The MicroPythons that stand in for a radio's."""
+
+__all__ = ["child", "wasm"]

@@ -8,7 +8,7 @@ from typing import Any
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.table import Row, to_ratio
-from rsu_decoder.inputs.text import TextFile
+from rsu_decoder.inputs.text import TextFile, tidy_json
 from testbed.topology.link_rows import Sample
 
 _MAX_BYTES = 32 * 2**20  # it is held whole, at ten times its size
@@ -20,7 +20,7 @@ _EACH_WAY = (("source_tq", "target_tq"), ("neighbor_link_quality", "link_quality
 
 def is_json(file: TextFile) -> bool:
     """A k7 log starts with a line of JSON too, and then has a table."""
-    text = file.head.lstrip()
+    text = tidy_json(file.head).lstrip()
     return bool(re.match(r'\{\s*["}]|\[\s*\{', text)) and not re.match(r"\{.*\}\W*\n\W*\w", text)
 
 
@@ -28,7 +28,7 @@ class NodeLink:
     def __init__(self, file: TextFile) -> None:
         self._path = file.path
         try:
-            self._graph = graph = _find_graph(json.loads(file.whole(_MAX_BYTES)))
+            self._graph = graph = _find_graph(json.loads(tidy_json(file.whole(_MAX_BYTES))))
         except InputError:
             raise
         except (ValueError, RecursionError) as error:
