@@ -102,14 +102,9 @@ class Relay:
                 id_high = packet[_ID_HIGH_AT]
                 if last_ids[source] == id_low or source == node:
                     earlier = last_marks[source] ^ id_high  # its hop count, shifted
-                    # Two zeros are an entry that was never written.
-                    if (
-                        earlier == hops << 3
-                        and last_ids[source] == id_low
-                        and (id_low or last_marks[source])
-                    ):
+                    if earlier == hops << 3 and last_ids[source] == id_low > 0:  # 0 is unwritten
                         return self._count("repeated")
-                    if source == node or (not earlier & 7 and 0 < earlier >> 3 < hops - 1):
+                    if source == node or 0 < earlier < hops - 1 << 3:  # a loop has two hops
                         self._count("returned")
                         router.doubt()
                 last_ids[source] = id_low

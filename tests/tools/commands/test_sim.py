@@ -162,4 +162,4 @@ def test_the_demo_shows_paths_and_a_tally():
     assert any(
         line.startswith("paths recovered") and "(100.00%), 0 wrong" in line for line in lines
     )
-    assert "relay 5 " in lines[-1]
+    assert "relay 4 " in lines[-1]

@@ -14,7 +14,7 @@ EXAMPLE = "ncee demo\nncee demo --web"
 
 _RINGS = ((0,), (1, 2, 3), (4, 5, 6, 7), (8, 9, 10, 11), (12, 13, 14))  # by hops from the RSU
 _SETTLE_S, _INTERVAL_S = 6.0, 3.0
-_FAILING_RELAY, _FAULTY_RELAY, _DROPPED = 3, 5, 0.5
+_FAILING_RELAY, _FAULTY_RELAY, _DROPPED = 3, 4, 0.4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

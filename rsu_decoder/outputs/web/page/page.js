@@ -59,7 +59,7 @@ function nodeRow(node) {
     node.rssi_dbm === null ? "" : `${node.rssi_dbm} dBm`,
     ago(node.seen),
   ];
-  const look = node.silent ? "suspect" : node.seen === null ? "soft" : "";
+  const look = node.suspect || (node.silent && !node.gone) ? "suspect" : node.gone || node.seen === null ? "soft" : "";
   const row = make("tr", look, ...cells.map((text) => make("td", "", text)));
   row.dataset.node = node.id;
   return row;
@@ -87,7 +87,8 @@ function draw() {
   byId("caption").textContent = chosen?.route ?? (heard ? "wider links are busier; click a node for more" : "no packet yet");
   byId("alert-count").textContent = state.alerts.length || "none";
   byId("alerts").replaceChildren(...state.alerts.map(alertItem));
-  byId("nodes").replaceChildren(...state.nodes.map(nodeRow));
+  const isAway = (node) => node.gone || node.seen === null;
+  byId("nodes").replaceChildren(...[...state.nodes].sort((a, b) => isAway(a) - isAway(b)).map(nodeRow));
   if (!isPressed) drawPackets();
   drawCard(state, detail);
   drawMap(state, chosen, selected);
