@@ -24,6 +24,8 @@ _KEEPALIVE_S = 30
 _REPLY_S = 60.0  # over a poor cellular link
 _SLICE_S = 0.5
 _MAX_IN_FLIGHT = 200
+_HOLD_ON = hasattr(socket, "TCP_CORK")  # elsewhere, turning TCP_NODELAY off does much the same
+_HOLD = getattr(socket, "TCP_CORK", socket.TCP_NODELAY)
 _UNSUPPORTED_VERSION = 0x84
 _FIXES = {
     0x85: "; set another [mqtt] client_id",
@@ -118,8 +120,12 @@ class Connection:
         return inbox
 
     def acknowledge(self, messages: "Iterable[MQTTMessage]") -> None:
+        """In few segments, so that the broker is not woken for each."""
+        link = self._socket()
+        link.setsockopt(socket.IPPROTO_TCP, _HOLD, _HOLD_ON)
         for message in messages:
             self._client.ack(message.mid, message.qos)
+        self._socket().setsockopt(socket.IPPROTO_TCP, _HOLD, not _HOLD_ON)
 
     def poll(self, timeout_s: float = 0) -> None:
         """Call it every few seconds, which also keeps the connection alive."""
