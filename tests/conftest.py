@@ -1,4 +1,5 @@
 import gc
+import os
 import sys
 
 import pytest
@@ -17,7 +18,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=sys.version_info[:2] == (3, 11))
 def no_collection_within_a_test():
-    """Tests run NumPy's loader in many threads, where it meets the fault named in _syntax.py."""
+    """Tests run NumPy's loader in many threads, where it meets the fault named in syntax.py."""
     gc.disable()
     yield
     gc.enable()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """More than the cores, since the tests of virtual radios mostly wait."""
+    return min(12, (os.cpu_count() or 1) + 2)

@@ -13,7 +13,7 @@ from rsu_decoder.common import syntax
 from rsu_decoder.firmware_image.boot_code import boot_only
 from rsu_decoder.firmware_image.linker import PACKAGE, Program, bound_names
 
-_PART_NODES = 2000  # of the syntax tree, which is what fills the heap while a radio compiles
+_PART_NODES = 800  # of the syntax tree, which is what fills the heap while a radio compiles
 
 
 def lay_out(program: Program, *, in_parts: bool) -> dict[str, bytes]:

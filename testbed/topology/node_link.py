@@ -21,7 +21,9 @@ _EACH_WAY = (("source_tq", "target_tq"), ("neighbor_link_quality", "link_quality
 def is_json(file: TextFile) -> bool:
     """A k7 log starts with a line of JSON too, and then has a table."""
     text = tidy_json(file.head).lstrip()
-    return bool(re.match(r'\{\s*["}]|\[\s*\{', text)) and not re.match(r"\{.*\}\W*\n\W*\w", text)
+    return bool(re.match(r'\{\s*["}]|\[\s*\{', text)) and not re.match(
+        r'\{.*\}[ \t]*\n\s*"?\w', text
+    )
 
 
 class NodeLink:

@@ -266,7 +266,8 @@ def test_a_script_that_prints_does_not_confuse_a_survey(radios, network):
             plan = survey(session, Job(network, 1)).plan
         finally:
             done.set()
-    assert (plan.upload, plan.settings, plan.remove) == ({}, {}, ["main.mpy"])
+    assert (plan.upload, plan.remove) == ({}, ["main.mpy"])
+    assert plan.settings.keys() == {"*S", "SA", "DM"}  # which `running_node` leaves open
 
 
 def test_an_export_makes_a_working_node(radios, network, tmp_path):
