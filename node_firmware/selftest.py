@@ -31,7 +31,10 @@ def forget_firmware() -> None:
 
     for name in list(sys.modules):
         if name.split(".")[0] in ("node_firmware", "ncee_app", "main"):
-            del sys.modules[name]
+            module = sys.modules.pop(name)
+            for attribute in dir(module):  # a stale pointer to one function would keep them all
+                if attribute[0] != "_":
+                    setattr(module, attribute, None)
     for name in list(globals()):
         if name[0] != "_":
             del globals()[name]

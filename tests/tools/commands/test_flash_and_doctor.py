@@ -255,3 +255,8 @@ def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch)
     monkeypatch.setitem(vocabulary.MODULES, "xbee", frozenset({"transmit", "feed"}))
     found = findings(ncee, node(radios, network), network.folder, status=1)
     assert found["built-ins"].startswith("fail it lacks xbee.feed;")
+
+
+def test_the_doctor_passes_a_node_that_runs_from_source_files(ncee, radios, network):
+    radio = node(radios, network, files=Job(network, 1, bytecode="none").files(None))
+    assert findings(ncee, radio, network.folder)["embedding"].startswith("ok")
