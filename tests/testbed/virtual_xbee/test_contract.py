@@ -32,7 +32,8 @@ FOLDER = "ncee_test"
 @pytest.fixture
 def port(request, monkeypatch):
     if not REAL_PORT:
-        monkeypatch.setattr(filesystem, "_GUARD_TIME", 0.3)
+        monkeypatch.setattr(filesystem, "_GUARD_TIME", 0.8)
+        monkeypatch.setattr(filesystem, "_READ_PORT_TIMEOUT", 0.2)  # a busy host answers late
         monkeypatch.setattr(ymodem, "_PATIENCE_S", 0.5)
         yield request.getfixturevalue("radios")().port
         return

@@ -4,6 +4,7 @@ import re
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from ncee_tools.at_client import search
 from ncee_tools.at_client.serial_line import Line, LineLostError
 from ncee_tools.at_client.session import Session
 from ncee_tools.flashing.flash import flash
@@ -85,6 +86,7 @@ def cut_and_repeat(radios, folder, cut, loses_power):
 @pytest.mark.parametrize("loses_power", [False, True], ids=["cable", "cable and power"])
 def test_a_cut_at_each_stage(radios, tmp_path, monkeypatch, loses_power):
     monkeypatch.setattr(ymodem, "_GAP_S", 600)  # the flasher must not count on the radio giving up
+    monkeypatch.setattr(search, "_MARGIN_S", 1.0)  # these radios take turns at one interpreter
     with ThreadPoolExecutor(len(STAGES)) as pool:  # each is mostly waiting
         runs = {
             stage: pool.submit(cut_and_repeat, radios, tmp_path / stage, cut, loses_power)
