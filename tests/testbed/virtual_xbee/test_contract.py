@@ -33,7 +33,7 @@ FOLDER = "ncee_test"
 def port(request, monkeypatch):
     if not REAL_PORT:
         monkeypatch.setattr(filesystem, "_GUARD_TIME", 0.8)
-        monkeypatch.setattr(filesystem, "_READ_PORT_TIMEOUT", 0.2)  # a busy host answers late
+        monkeypatch.setattr(filesystem, "_READ_PORT_TIMEOUT", 0.1)  # a busy host answers late
         monkeypatch.setattr(ymodem, "_PATIENCE_S", 0.5)
         yield request.getfixturevalue("radios")().port
         return
@@ -66,10 +66,11 @@ def session(port):
         yield session
 
 
-def switch_mode(port, mode):
+def switch_mode(port, mode, baud=None):
     """Until the next reset. Returns the radio's baud rate and identity."""
     with open_session(port, BAUDS) as session:
         session.set("AP", mode)
+        session.change_baud(baud or session.line.baud)
         return session.line.baud, identify(session)
 
 
@@ -191,11 +192,13 @@ def test_digis_device_class_opens_it(port, mode):
         device.close()
 
 
-def test_digis_file_manager_uploads_to_it(port, tmp_path):
+def test_digis_file_manager_uploads_to_it(port, tmp_path, monkeypatch):
+    monkeypatch.setattr(ymodem, "_PATIENCE_S", 3.0)
     data = random.Random(1).randbytes(2500)
     (tmp_path / "local").write_bytes(data)
     path = f"/flash/{FOLDER}/digi.bin"
-    device = XBeeDevice(port, switch_mode(port, 1)[0])
+    # A pty cannot be drained, so at 9600 baud a block would outlast the wait for its answer.
+    device = XBeeDevice(port, switch_mode(port, 1, 115200)[0])
     device.open()
     try:
         manager = filesystem.LocalXBeeFileSystemManager(device)
