@@ -1,3 +1,3 @@
-"""The four benches of `ncee bench`, and what they share."""
+"""The benches of `ncee bench`, and what they share."""
 
 __all__ = ["accuracy", "daemon", "decode", "delay", "plots", "results"]

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=console.whole(2000, 2 * 10**6),
         default=300_000,
         metavar="N",
-        help="default: 300000, for which the broker takes 250 MB of memory",
+        help="default: 300000; the broker holds the backlog in memory",
     )
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
     add("--json", action="store_true", help="print one object a line")
