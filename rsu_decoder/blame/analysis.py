@@ -37,7 +37,7 @@ def findings(packets: Packets, network: Network, reports: Sequence[Report] = ())
     bad = bad_seals(history)
     lost, outages = losses(history, bad)
     false = np.concatenate([history.odd, np.flatnonzero(packets.fate == Fate.MISFIT)])
-    is_sealed = settings.seal != "off" or settings.scheme.is_own_seal
+    is_sealed = settings.seal != "off"
     by_kind: dict[Kind, Mishaps] = {
         "loss": lost,
         "bad_seal": spoilt(history, bad),

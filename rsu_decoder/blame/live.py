@@ -34,7 +34,7 @@ class LiveBlame:
     ) -> None:
         self.network = network
         self._steady, self._health, self._on_findings = steady, health, on_findings
-        self._lock, self._looking = threading.Lock(), threading.Lock()
+        self._lock = threading.Lock()
         self._log = PacketLog()
         self._reports: deque[tuple[float, Report]] = deque(maxlen=_MAX_REPORTS)
         self._room = min(_MAX_PACKETS, _PACKETS_A_NODE * network.settings.nodes)
@@ -55,21 +55,6 @@ class LiveBlame:
             if len(self._log) > 2 * self._room:
                 self._log.keep_last(self._room)
 
-    def look(self) -> None:
-        with self._looking:
-            since = self._steady() - WINDOW_S
-            with self._lock:
-                while self._marks and self._marks[0][0] < since:
-                    self._marks.popleft()
-                recent = self._added - self._marks[0][1] if self._marks else 0
-                reports = [report for at, report in self._reports if at >= since]
-                if self._seen == (self._added, recent, len(reports)):
-                    return
-                self._seen = self._added, recent, len(reports)
-                self._log.keep_last(min(recent, self._room))
-                packets = self._log.packets()
-            self._on_findings(findings(packets, self.network, reports))
-
     def close(self) -> None:
         self._stopping.set()
 
@@ -79,8 +64,22 @@ class LiveBlame:
             while not self._stopping.wait(pause_s):
                 began = time.thread_time()
                 try:
-                    self.look()
+                    self._look()
                 except Exception as error:  # a fault of ours must not end the daemon
                     self._health.warn("blame", f"no findings this time; please report {error!r}")
                 pause_s = min(max(_PAUSE_S, _REST * (time.thread_time() - began)), _STUCK_S / 4)
                 beat()
+
+    def _look(self) -> None:
+        since = self._steady() - WINDOW_S
+        with self._lock:
+            while self._marks and self._marks[0][0] < since:
+                self._marks.popleft()
+            recent = self._added - self._marks[0][1] if self._marks else 0
+            reports = [report for at, report in self._reports if at >= since]
+            if self._seen == (self._added, recent, len(reports)):
+                return
+            self._seen = self._added, recent, len(reports)
+            self._log.keep_last(min(recent, self._room))
+            packets = self._log.packets()
+        self._on_findings(findings(packets, self.network, reports))

@@ -61,7 +61,7 @@ class Packets:
 
 
 def proves_paths(network: Network) -> bool:
-    return network.settings.seal == "path" or network.settings.scheme.is_own_seal
+    return network.settings.seal == "path"
 
 
 def judge(record: Record, network: Network) -> tuple[Fate, NodePath | None]:

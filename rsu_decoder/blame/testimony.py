@@ -13,10 +13,9 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.repeats import MAX_GAP
 from rsu_decoder.pipeline.report import COUNTER_WRAP, Report
 
-_COVERED, _ADMITTED = (
-    0.4,
-    0.25,
-)  # of the time and of the losses: the last report is never up to date
+# Well below 1, since the last report is never up to date.
+_COVERED = 0.4  # of the time
+_ADMITTED = 0.25  # of the losses
 _WEAK = 0.5  # of sends that fail
 _CLOCKS_AGREE_S = 30.0
 _LEAST_SWALLOWED, _SWALLOWED_SHARE = 15, 0.6
@@ -75,8 +74,8 @@ class Testimony:
                     cause = "weak_link" if totals["send_failed"] >= harmed else "no_route"
                 name = self._network.name(node)
                 return cause, f". By its own reports, node {name} has {_CAUSES[cause]}"
-        relays = [suspect.nodes[0] for suspect in suspects if suspect.role == Role.RELAY]
-        if relays and min(covered) > _COVERED * (until - since):
+        has_relay = any(suspect.role == Role.RELAY for suspect in suspects)
+        if has_relay and min(covered) > _COVERED * (until - since):
             return "drops", ". No report owns up to them, so they are acknowledged and dropped"
         return None, ""
 

@@ -64,7 +64,7 @@ class MessageReader:
         self._rsus, self._tag = settings.mqtt.rsus, network.tag
         self._nodes, self._max_hops = settings.nodes, settings.max_hops
         self._relays = max(settings.nodes, network.codebook.nodes if network.codebook else 0)
-        self._is_sealed = settings.seal != "off" or settings.scheme.is_own_seal
+        self._is_sealed = settings.seal != "off"
         self._prefix = PacketFormat(network.shared_config).prefix
         self._reports = ReportFilter(network)
 

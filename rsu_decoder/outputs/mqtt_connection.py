@@ -63,8 +63,6 @@ class Connection:
         """`options` go to paho's `connect`."""
         self.heard_at = time.monotonic()
         """When the broker last showed that it is alive."""
-        self.has_session = False
-        """Whether the broker still knew this client."""
         self._client, self._beat = client, beat
         self._window = 0
         self._failure: OSError | None = None
@@ -163,13 +161,12 @@ class Connection:
                 raise TimeoutError("it does not answer")
             self.poll(_SLICE_S)
 
-    def _on_connect(self, _client: Any, _data: Any, flags: Any, reason: Any, more: Any) -> None:
+    def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, more: Any) -> None:
         if reason.value == _UNSUPPORTED_VERSION:
             self._failure = VersionRefusedError(str(reason))
         elif reason.is_failure:
             self._failure = ConnectionError(f"{reason}{_FIXES.get(reason.value, '')}")
         else:
-            self.has_session = flags.session_present
             self._window = min(getattr(more, "ReceiveMaximum", _MAX_IN_FLIGHT), _MAX_IN_FLIGHT)
 
     def _on_disconnect(self, _client: Any, _data: Any, flags: Any, reason: Any, _more: Any) -> None:

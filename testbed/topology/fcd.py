@@ -70,9 +70,7 @@ class _Reader:
         self._depth -= 1
 
     def _step(self, text: str) -> None:
-        if None not in (self._until_s, self._time_s) and (self._time_s or 0) >= (
-            self._until_s or 0
-        ):
+        if self._until_s is not None and self._time_s is not None and self._time_s >= self._until_s:
             raise _EnoughError
         parts = [to_number(part) for part in reversed(text.strip().split(":"))]  # [d:]h:m:s too
         time_s = sum(

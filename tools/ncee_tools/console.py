@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
+from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.progress import Progress
 
 
@@ -134,3 +135,13 @@ def moment(text: str) -> float:
             f"{text!r} is not a time; write 90m, 2h or 7d for so long ago, 14:30, or "
             "2026-03-01T14:30"
         ) from None
+
+
+def add_period_flags(add: Callable[..., object]) -> None:
+    add("--since", type=moment, metavar="TIME", help="2h (ago), 14:30, or 2026-03-01T14:30")
+    add("--until", type=moment, metavar="TIME")
+
+
+def check_period(args: argparse.Namespace) -> None:
+    if None not in (args.since, args.until) and args.since >= args.until:
+        raise InputError("--since is not before --until; swap them")

@@ -5,7 +5,6 @@ import logging
 from pathlib import Path
 
 from ncee_tools import console
-from rsu_decoder.common.errors import InputError
 
 EXAMPLE = "ncee blame net --since 2h"
 
@@ -16,8 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("net", type=Path, metavar="NET", help="the network's folder")
     add("--sim", action="store_true", help="read the last simulation's records")
-    add("--since", type=console.moment, metavar="TIME", help="2h (ago), 14:30, or 2026-03-01T14:30")
-    add("--until", type=console.moment, metavar="TIME")
+    console.add_period_flags(add)
     add("--json", action="store_true", help="print one object a line")
 
 
@@ -28,8 +26,7 @@ def run(args: argparse.Namespace) -> None:
     from rsu_decoder.outputs.terminal import for_stdout
     from rsu_decoder.store.query import Filter, choose_database, stored_records
 
-    if None not in (args.since, args.until) and args.since >= args.until:
-        raise InputError("--since is not before --until; swap them")
+    console.check_period(args)
     network = Network.open(args.net)
     database, wanted = choose_database(network.folder, args.sim), Filter(args.since, args.until)
     with console.progress() as progress:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import get_args
 
 from ncee_tools import console, daemon_flags, log_views
-from ncee_tools.console import moment
 from rsu_decoder.analysis.routes import route_changes
 from rsu_decoder.analysis.stored import stored_loss, stored_route_changes
 from rsu_decoder.common.clock import local_time, step_text
@@ -49,8 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "filters (a node, status or seal may be given several times)"
     ).add_argument
-    add("--since", type=moment, metavar="TIME", help="2h (ago), 14:30, or 2026-03-01T14:30")
-    add("--until", type=moment, metavar="TIME")
+    console.add_period_flags(add)
     add("--source", action="append", default=[], metavar="NODE", help="an id or a name")
     add("--relay", action="append", default=[], metavar="NODE", help="forwarded by this node")
     add("--status", action="append", default=[], choices=get_args(Status), type=str.lower)
@@ -73,8 +71,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--loss would count filtered packets as lost; filter by time or source")
     if args.list_size and not args.algorithm:
         raise InputError("--list-size is for decoding again; add --algorithm")
-    if None not in (args.since, args.until) and args.since >= args.until:
-        raise InputError("--since is not before --until; swap them")
+    console.check_period(args)
     network = Network.open(args.net)
     database = choose_database(network.folder, args.sim)
     wanted = Filter(
