@@ -4,19 +4,20 @@ from node_firmware import wire
 from node_firmware.compat import const, unpack_from
 
 NO_ROUTE = const(0xFFFF)
+PAUSED = const(0x4000)  # a cost from here up is that of a route to an RSU whose daemon has stopped
 ROUND_MASK = const(0xFFFFFF)
 _BODY_BYTES = const(11)
 
 
 class Beacons:
-    def __init__(self, network: int, seal: int, secret: bytes) -> None:
+    def __init__(self, network: int, seal: int, secret: bytes, hmac: bool = False) -> None:
         self.prefix = wire.prefix(wire.KIND_BEACON, seal, network)
         self._count = 0
         self._key = None
         if seal:
             from node_firmware.seal import Key
 
-            self._key = Key(secret)
+            self._key = Key(secret, hmac)
 
     def build(self, sender: int, round_: int, cost: int, hops: int, step: int = 1) -> bytes:
         """The count lets a neighbour see how many it missed, so only a broadcast takes a step."""
@@ -34,4 +35,4 @@ class Beacons:
         return sender, high << 16 | low, cost, hops, count
 
     def _sealed(self, body: bytes) -> bytes:
-        return body + self._key.tag(b"B", body) if self._key else body
+        return body + self._key.tag(b"B" + body) if self._key else body

@@ -45,7 +45,7 @@ class Embedding:
         scheme = config.scheme
         self._embed = scheme.steps(config)[hops]
         self._edge = scheme.edge(config, neighbour)
-        self._fold = Key(config.key).fold if config.seal == 2 else None
+        self._fold = Key(config.key, config.hmac).fold if config.seal == 2 else None
         self._neighbour = neighbour
         self._field_bytes = scheme.field_bytes(config, hops + 1)
         self._padding = bytes(self._field_bytes - scheme.field_bytes(config, hops))

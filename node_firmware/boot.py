@@ -9,21 +9,29 @@ from node_firmware.node import Node
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Callable
     from typing import Any
+
+    from node_firmware.interfaces import Router
 
 _WATCHDOG_MS = const(60000)
 POLLS = const(16)  # between looks at the timers, each of which keeps a packet waiting longer
 _APP_REST_S = const(60)
 
 
-def run() -> None:
+def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = None) -> None:
+    """A radio gives no arguments, and polls without pause.
+
+    A simulator gives `idle`, which returns once a frame has come or so many milliseconds have
+    passed, and may give a `router` in place of the node's own.
+    """
     import sys
 
     import machine
     import ncee_config
 
     watchdog = machine.WDT(timeout=_WATCHDOG_MS, response=machine.HARD_RESET)
-    node = _assemble(ncee_config)
+    node = _assemble(ncee_config, router)
     free_boot_code()
     quiet_s = sent = 0
     app_due_s = 0  # until the application starts; negative while it runs
@@ -50,10 +58,14 @@ def run() -> None:
                 finally:
                     print("ncee node", node.id, "running")
             while app_due_s:  # with no nap, which a packet would have to wait out
-                for _ in range(POLLS if tick() else 1):
+                wait_ms = tick()
+                for _ in range(POLLS if wait_ms > 0 and not idle else 1):
                     if poll():
                         quiet_s = 0
                         break
+                else:
+                    if idle and wait_ms > 0:
+                        idle(wait_ms)
         except OSError:
             node.count("radio_error")
         except MemoryError:
@@ -64,7 +76,7 @@ def run() -> None:
                 _stop_app(node, our_timers, sys.modules, our_modules)
 
 
-def _assemble(config: "Any") -> Node:
+def _assemble(config: "Any", router: "Router | None") -> Node:
     import gc
 
     import uos
@@ -72,7 +84,7 @@ def _assemble(config: "Any") -> Node:
     import xbee
 
     gc.collect()  # so that what lasts fills the gaps that loading left
-    node = Node(config, schemes.load(config.kind), xbee, utime, uos.urandom)
+    node = Node(config, schemes.load(config.kind), xbee, utime, uos.urandom, router)
     if config.bench:
         from node_firmware.probe import Prober
 

@@ -23,6 +23,7 @@ class Config(Protocol):
     kind: int
     seal: int
     beacon_seal: int
+    hmac: bool
     key: bytes
     beacon_key: bytes
     parameters: tuple[int, ...]
@@ -35,6 +36,9 @@ class Config(Protocol):
     report_ms: int
     report_mark: bytes
     deaf_reset_s: int
+    downlink: bool
+    leaf: bool
+    app_mark: int
     bench: bool
 
 

@@ -53,7 +53,7 @@ class Node:
         self._counters = {}  # type: dict[str, int]
         self.timers = []  # type: list[list[Any]]
         self.transmit = _transmitter(radio, config.tx_options)
-        self._beacons = Beacons(config.network, config.beacon_seal, config.beacon_key)
+        self._beacons = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
         self.router = router or Gradient(config, self._beacons, clock, self._send_beacon, urandom)
         try:
             frame_bytes = min(config.frame_bytes, radio.atcmd("NP"))

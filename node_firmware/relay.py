@@ -61,7 +61,7 @@ class Relay:
         if config.seal:
             from node_firmware.seal import Key
 
-            self._key = Key(config.key)
+            self._key = Key(config.key, config.hmac)
             fold = self._key.fold if config.seal == 2 else None
         # For every source that a byte can name, since the network may grow while this node runs.
         last_ids, last_marks = bytearray(256), bytearray(256)

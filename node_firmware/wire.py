@@ -12,9 +12,15 @@ RSU = const(0)
 
 # A packet's kind is its scheme's, from the table in `schemes`, or one of these.
 KIND_PLAIN = const(3)  # no provenance: only inside a probe
+KIND_ESCAPE = const(5)  # the byte after the prefix is one of the subtypes below
 KIND_PROBE = const(6)
 KIND_BEACON = const(7)
 SEALS = ("off", "source", "path")  # the index is also the number of tags
+
+ASK_FOR_ACKS = const(0)
+ACK = const(1)
+ASK_FOR_PARENT = const(2)
+DOWNLINK = const(3)
 
 SOURCE_AT = const(3)
 SEQ_AT = const(4)
@@ -26,6 +32,11 @@ TAG_BYTES = const(4)
 def prefix(kind: int, seal: int, network: int) -> bytes:
     """The bytes before SOURCE_AT."""
     return bytes((VERSION << 5 | kind << 2 | seal, network >> 8, network & 255))
+
+
+def escape(network: int, subtype: int) -> bytes:
+    """The first four bytes of a frame of this subtype."""
+    return prefix(KIND_ESCAPE, 0, network) + bytes((subtype,))
 
 
 def payload_at(seal: int) -> int:

@@ -2,6 +2,9 @@
 
 Nothing waits for an answer: a late one counts whenever it comes, and a radio that gives none is
 still listened to. Beacons ask for no transmit status, so none can be missed.
+
+It also does for the RSU what a relay does for its neighbours: it acknowledges the packets of nodes
+that have asked for that, and answers a leaf that looks for a parent.
 """
 
 from node_firmware import wire
@@ -23,7 +26,10 @@ _TRIES = 3
 _REPLY_S = 2.0
 _CHECK_S = 60.0  # between checks; half as long a silence brings one forward, to see that it lives
 _FIRST_BEACON_S = 0.5  # unless the radio tells its mode sooner
-_CTRL_C = b"\3"  # stops release 1's firmware, if the port turns out to be a node's
+_LAST_BEACONS = 8  # since a neighbour that misses them all goes on sending
+_LAST_BEACON_S = 0.1
+_MAX_ASKERS = 1024  # four times as many as there can be nodes
+_CTRL_C = b"\3"  # stops the oldest firmware, if the port turns out to be a node's
 _MODES: dict[bytes, ApiMode] = {b"\1": 1, b"\2": 2}
 _ANY_VALUE = {"AP", "AO", "BD", "PS"}  # if the radio answers at all, these do no harm
 
@@ -52,20 +58,39 @@ class Conversation:
         self._tries = 0  # of the check under way; 0 between checks
         self._heard_at = self._checked_at = now
         self._ask_at, self._beacon_at = now, now + _FIRST_BEACON_S
+        self._seen_mode: ApiMode | None = None
+        self._askers: dict[bytes, None] = {}
+        self._leaves_at: float | None = None
         self.use(network, now)
+
+    @property
+    def next_due(self) -> float:
+        """Call `due` by then."""
+        quiet_at = self._heard_at + _CHECK_S / 2
+        may_be_quiet = not self._tries and quiet_at >= self._checked_at - _REPLY_S
+        return min(self._ask_at, self._beacon_at, quiet_at if may_be_quiet else self._ask_at)
 
     def use(self, network: Network, now: float) -> None:
         self.network = network
-        self._beacons.interval_s = network.settings.routing.beacon_s
+        self._beacons.use(network)
+        config = network.shared_config
+        self._data_prefix = wire.prefix(config.kind, config.seal, config.network)
+        self._ask_for_acks, self._ack, self._ask_for_parent = (
+            wire.escape(config.network, subtype)
+            for subtype in (wire.ASK_FOR_ACKS, wire.ACK, wire.ASK_FOR_PARENT)
+        )
         wanted = wanted_settings(network, wire.RSU).items()
         self._wanted = {k: v for k, v in wanted if isinstance(v, int) and k not in _ANY_VALUE}
         self._tries, self._ask_at = 0, now
 
-    def hear(self, event: Event, now: float) -> None:
+    def hear(self, event: Event, now: float) -> bytes:
+        """Returns the frames to send at once."""
         self.has_spoken, self._heard_at = True, now
         if isinstance(event, Received):
             self._beacons.hear(event.payload)
-        elif isinstance(event, ModemStatus) and event.is_reset:
+            reply = event.sender and self._reply(event.payload, event.sender)
+            return self.frame(event.sender, reply) if event.sender and reply else b""
+        if isinstance(event, ModemStatus) and event.is_reset:
             self.api_mode = None  # it has gone back to its saved settings
             self._tries, self._ask_at = 0, now
         elif isinstance(event, AtReply) and event.command in self._unanswered:
@@ -81,24 +106,52 @@ class Conversation:
                 self._end_check(now)
             elif not self._tries:  # a late answer
                 self.faults = self._compare()
+        return b""
 
     def due(self, now: float, wall_time: float, seen_mode: ApiMode | None) -> bytes:
         """The frames to send now."""
+        self._seen_mode = seen_mode
         quiet_at = self._heard_at + _CHECK_S / 2
         is_quiet = not self._tries and now >= quiet_at >= self._checked_at - _REPLY_S
         frames = self._ask(now) if now >= self._ask_at or is_quiet else b""
         if now >= self._beacon_at:
-            self._beacon_at = now + self._beacons.interval_s
-            frames += self.beacon(wall_time, seen_mode)
+            is_last = self._leaves_at is not None
+            self._beacon_at = now + (_LAST_BEACON_S if is_last else self._beacons.interval_s)
+            frames += self.beacon(wall_time, seen_mode, is_last=is_last)
         return frames
+
+    def leave(self, now: float) -> None:
+        """Tell the nodes to keep their packets. Go on with `hear` and `due` until `has_left`."""
+        if self._leaves_at is None:
+            self._leaves_at = now + _LAST_BEACONS * _LAST_BEACON_S * self.has_answered
+            if self.has_answered:
+                self._beacon_at = now
+
+    def has_left(self, now: float) -> bool:
+        return self._leaves_at is not None and now >= self._leaves_at
+
+    def frame(self, address: bytes, payload: bytes) -> bytes:
+        """The API frame that sends this to one neighbour, or to all."""
+        mode = self.api_mode or self._seen_mode or 2
+        options = self.network.settings.radio.tx_options
+        return transmit_frame(address, payload, mode, options=options)
 
     def beacon(
         self, wall_time: float, seen_mode: ApiMode | None, *, is_last: bool = False
     ) -> bytes:
-        beacon = self._beacons.next(wall_time, is_last=is_last)
-        options = self.network.settings.radio.tx_options
-        frame = transmit_frame(BROADCAST, beacon, self.api_mode or seen_mode or 2, options=options)
+        frame = self.frame(BROADCAST, self._beacons.next(wall_time, is_last=is_last))
         return frame if self.has_spoken or _CTRL_C not in frame else b""
+
+    def _reply(self, packet: bytes, sender: bytes) -> bytes:
+        if packet == self._ask_for_parent:
+            return self._beacons.latest
+        if packet == self._ask_for_acks:
+            self._askers[sender] = None
+            if len(self._askers) > _MAX_ASKERS:
+                del self._askers[next(iter(self._askers))]
+        elif not (sender in self._askers and packet.startswith(self._data_prefix)):
+            return b""
+        return self._ack + packet[wire.SOURCE_AT : wire.HEADER_BYTES]
 
     def _ask(self, now: float) -> bytes:
         if self._tries == _TRIES:

@@ -1,13 +1,14 @@
 """The source files that make up one node, by their path under /flash."""
 
 import ast
+from dataclasses import replace
 from functools import lru_cache
 from importlib import resources
 
 from node_firmware import schemes
 from rsu_decoder.common import syntax
 from rsu_decoder.firmware_image.linker import PACKAGE
-from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.network.node_config import NodeConfig, app_mark
 from rsu_decoder.schemes import SCHEMES, scheme_of_kind
 
 MAIN_FILE = "main.py"
@@ -44,7 +45,7 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
     for module in ("__init__", "compat", *wanted, "boot"):
         add(module)
     image = {f"lib/{PACKAGE}/{module}.py": source for module, source in modules.items()}
-    image[CONFIG_FILE] = config.source().encode()
+    image[CONFIG_FILE] = replace(config, app_mark=app_mark(app)).source().encode()
     image[APP_FILE] = firmware_source("default_app") if app is None else app
     image[MAIN_FILE] = firmware_source("main")
     return image

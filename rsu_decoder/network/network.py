@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -13,10 +13,12 @@ from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.storage import load_codebook
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import fold_name
+from rsu_decoder.inputs.text import read_text
 from rsu_decoder.network.json_file import read_json, write_json
-from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.network.node_config import NodeConfig, app_mark
 from rsu_decoder.network.secrets import Secrets
-from rsu_decoder.network.settings import MAX_NODES, Settings
+from rsu_decoder.network.seeds import network_tag
+from rsu_decoder.network.settings import DEFAULT_APP, MAX_NODES, Settings
 from rsu_decoder.network.settings_file import edit_settings, read_settings
 from rsu_decoder.network.write_lock import write_lock
 from rsu_decoder.schemes.scheme import Context, PathFinder
@@ -26,6 +28,7 @@ SECRETS_FILE = "secrets.json"
 CODEBOOK_FILE = "codebook.npz"
 RADIOS_FILE = "radios.json"
 FILES = (SETTINGS_FILE, SECRETS_FILE, CODEBOOK_FILE, RADIOS_FILE)
+MAX_APP_BYTES = 2**16  # twice a radio's whole heap
 _SHORTEST_REPORT = 10  # its mark, the uptime, and the parent with its failures
 
 
@@ -43,6 +46,8 @@ class Network:
     addresses: dict[int, bytes]
     """The 64-bit address of each radio that has been flashed. Of several RSUs, the latest."""
     earlier_rsus: tuple[bytes, ...] = ()
+    rsu_bauds: dict[bytes, int] = field(default_factory=dict)
+    """By address, the rate of each RSU's serial line where it is not the one in the settings."""
 
     def __post_init__(self) -> None:
         check_room(self.settings)
@@ -59,7 +64,7 @@ class Network:
         codebook = (
             _open_codebook(folder, settings, secrets) if settings.scheme.has_codebook else None
         )
-        return cls(folder, settings, secrets, codebook, *_read_addresses(folder))
+        return cls(folder, settings, secrets, codebook, *_read_radios(folder))
 
     @property
     def rsu_addresses(self) -> tuple[bytes, ...]:
@@ -70,7 +75,8 @@ class Network:
     def tag(self) -> int:
         """Tells our packets from those of another network, or of other field parameters."""
         scheme = self.settings.scheme
-        return int.from_bytes(self.secrets.derive("tag", scheme.name, *astuple(scheme))[:2], "big")
+        is_one_hash = self.settings.has_one_hash_seals
+        return network_tag(self.secrets, is_one_hash, scheme.name, *astuple(scheme))
 
     @cached_property
     def context(self) -> Context:
@@ -108,8 +114,29 @@ class Network:
             neighbours=bytes(sorted(linked)) if routing.links and next_hop is None else None,
             report_ms=round(1000 * self.settings.node.report_s) if can_report else 0,
             report_mark=self.secrets.report_mark(node),
+            leaf=node in self.settings.node.leaves and not bench,
+            downlink=self.settings.node.downlink and not bench,
             bench=bench,
         )
+
+    def app_path(self, node: int) -> Path | None:
+        """None for the built-in default application."""
+        apps = self.settings.apps
+        name = apps.get(node) or apps.get(DEFAULT_APP)
+        return self.folder / name.replace("\\", "/") if name else None
+
+    def app(self, node: int) -> bytes | None:
+        """The source of the application that the folder wants on this node, in UTF-8."""
+        path = self.app_path(node)
+        if path and not path.is_file():
+            raise InputError(
+                f"{path}, the application of node {node}, is not there; "
+                f"put it back, or correct [apps] in {self.folder / SETTINGS_FILE}"
+            )
+        return read_text(path, limit=MAX_APP_BYTES).encode() if path else None
+
+    def app_mark(self, node: int) -> int:
+        return app_mark(self.app(node))
 
     def check_node(self, node: int) -> None:
         if not 1 <= node < self.settings.nodes:
@@ -146,17 +173,35 @@ class Network:
     def with_address(self, node: int, address: bytes) -> "Network":
         """Record a radio, which loses any other id that it had. An RSU joins those before it."""
         with write_lock(self.folder):
-            stored, rsus = _read_addresses(self.folder)
+            stored, rsus, bauds = _read_radios(self.folder)
             if node == wire.RSU and node in stored:
                 rsus += (stored[node],)
             rsus = tuple(rsu for rsu in rsus if rsu != address)
             addresses = {n: a for n, a in stored.items() if a != address} | {node: address}
             if rsus and wire.RSU not in addresses:
                 addresses[wire.RSU], rsus = rsus[-1], rsus[:-1]
-            table = {n: a.hex().upper() for n, a in sorted(addresses.items())}
-            more = {"earlier_rsus": [rsu.hex().upper() for rsu in rsus]} if rsus else {}
-            write_json(self.folder / RADIOS_FILE, {"addresses": table, **more})
-        return replace(self, addresses=addresses, earlier_rsus=rsus)
+            if node != wire.RSU:
+                bauds.pop(address, None)
+            _write_radios(self.folder, addresses, rsus, bauds)
+        return replace(self, addresses=addresses, earlier_rsus=rsus, rsu_bauds=bauds)
+
+    def with_rsu_baud(self, address: bytes, baud: int | None) -> "Network":
+        """None puts that RSU back on the rate in the settings."""
+        with write_lock(self.folder):
+            addresses, rsus, bauds = _read_radios(self.folder)
+            bauds.pop(address, None)
+            if baud:
+                bauds[address] = baud
+            _write_radios(self.folder, addresses, rsus, bauds)
+        return replace(self, addresses=addresses, earlier_rsus=rsus, rsu_bauds=bauds)
+
+    def with_app(self, node: int, path: Path) -> "Network":
+        """Record a node's application. `path` is relative to the current directory."""
+        self.check_node(node)
+        name = Path(os.path.relpath(path.resolve(), self.folder.resolve())).as_posix()
+        with write_lock(self.folder):
+            settings = edit_settings(self.folder / SETTINGS_FILE, ("apps", str(node)), name)
+        return replace(self, settings=settings)
 
     def with_name(self, node: int, name: str) -> "Network":
         with write_lock(self.folder):
@@ -206,13 +251,25 @@ def _open_codebook(folder: Path, settings: Settings, secrets: Secrets) -> Codebo
     return codebook
 
 
-def _read_addresses(folder: Path) -> tuple[dict[int, bytes], tuple[bytes, ...]]:
+def _read_radios(folder: Path) -> tuple[dict[int, bytes], tuple[bytes, ...], dict[bytes, int]]:
     if not (folder / RADIOS_FILE).exists():
-        return {}, ()
+        return {}, (), {}
     return read_json(
         folder / RADIOS_FILE,
         lambda data: (
             {int(n): bytes.fromhex(a) for n, a in data["addresses"].items()},
             tuple(map(bytes.fromhex, data.get("earlier_rsus", ()))),
+            {bytes.fromhex(a): int(baud) for a, baud in data.get("rsu_bauds", {}).items()},
         ),
     )
+
+
+def _write_radios(
+    folder: Path, addresses: dict[int, bytes], rsus: tuple[bytes, ...], bauds: dict[bytes, int]
+) -> None:
+    table = {node: address.hex().upper() for node, address in sorted(addresses.items())}
+    more = {
+        "earlier_rsus": [address.hex().upper() for address in rsus],
+        "rsu_bauds": {address.hex().upper(): baud for address, baud in bauds.items()},
+    }
+    write_json(folder / RADIOS_FILE, {"addresses": table} | {k: v for k, v in more.items() if v})

@@ -1,10 +1,19 @@
 """All that one node is told: the shape of node_firmware.interfaces.Config, filled in."""
 
+import hashlib
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from node_firmware import schemes, wire
 from rsu_decoder.network.settings import Settings
+
+
+def app_mark(app: bytes | None) -> int:
+    """What a node's reports say of the application that it runs; 0 for the default one."""
+    if app is None:
+        return 0
+    digest = hashlib.sha256(app.replace(b"\r\n", b"\n")).digest()
+    return int.from_bytes(digest[:2], "big") or 1
 
 
 @dataclass
@@ -20,6 +29,10 @@ class NodeConfig:
     beacon_ms: int
     reading_ms: int
     deaf_reset_s: int
+    hmac: bool = False
+    downlink: bool = False
+    leaf: bool = False
+    app_mark: int = 0
     report_ms: int = 0
     report_mark: bytes = field(default=b"", repr=False)
     network: int = 0
@@ -50,6 +63,8 @@ class NodeConfig:
             if settings.node.reading_s
             else 0,
             deaf_reset_s=settings.node.deaf_reset_s,
+            hmac=settings.seal_hash == "hmac",
+            downlink=settings.node.downlink,
         )
 
     @property

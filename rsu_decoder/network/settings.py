@@ -21,10 +21,11 @@ from rsu_decoder.schemes import SCHEMES
 from rsu_decoder.schemes.ncee import Ncee
 from rsu_decoder.schemes.scheme import Scheme
 
-FORMAT = 1
+FORMAT = 2
 MAX_NODES = 255
 MAX_HOPS = 31  # five bits a symbol
 MAX_NAME_CHARS = 40
+DEFAULT_APP = "default"
 BAUD_RATES = (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600)
 
 # The largest payload of a frame, plain and encrypted, from Digi's user guides.
@@ -59,6 +60,30 @@ def _by_node(check: Check) -> Check:
         return values
 
     return check_table
+
+
+def _apps(table: Any) -> dict[int | str, str]:
+    if not isinstance(table, dict):
+        raise ValueError('must be a section with lines such as default = "app.py" or 3 = "door.py"')
+    apps: dict[int | str, str] = {}
+    for key, value in table.items():
+        word = key.strip().lower()
+        try:
+            if word != DEFAULT_APP and not (word.isdecimal() and 0 < int(word) < MAX_NODES):
+                raise ValueError(f"is neither '{DEFAULT_APP}' nor the id of a node")
+            name = int(word) if word.isdecimal() else word
+            if name in apps:
+                raise ValueError("is given twice; remove one")
+            apps[name] = text(value)
+        except ValueError as error:
+            raise SettingError((key,), str(error)) from None
+    return apps
+
+
+def _leaves(value: Any) -> tuple[int, ...]:
+    if not isinstance(value, list):
+        raise ValueError("must be a list of node ids, such as [5, 6]")
+    return tuple(sorted(set(map(whole(1, MAX_NODES - 1), value))))
 
 
 def _report_interval(value: Any) -> float:
@@ -104,6 +129,8 @@ class NodeSettings:
     reading_s: float = setting(number(0, 86400), 10.0)
     report_s: float = setting(_report_interval, 300.0)
     deaf_reset_s: int = setting(whole(0, 10**7), 1800)
+    downlink: bool = setting(flag, True)
+    leaves: tuple[int, ...] = setting(_leaves, ())
 
 
 @dataclass(frozen=True)
@@ -113,10 +140,12 @@ class Settings:
     format: int = setting(whole(1, FORMAT), FORMAT)
     scheme: Scheme = setting(one_of(*SCHEMES), Ncee())
     seal: str = setting(one_of(*wire.SEALS), "source")
+    seal_hash: str = setting(one_of("sha256", "hmac"), "sha256")
     radio: RadioSettings = section(RadioSettings)
     routing: RoutingSettings = section(RoutingSettings)
     node: NodeSettings = section(NodeSettings)
     names: dict[int, str] = setting(_by_node(check_name), {})
+    apps: dict[int | str, str] = setting(_apps, {})
     rsu: RsuSettings = section(RsuSettings)
     mqtt: MqttSettings = section(MqttSettings)
 
@@ -126,6 +155,8 @@ class Settings:
         next_hop = self.routing.next_hop
         mentions = {
             ("names",): list(self.names),
+            ("apps",): [node for node in self.apps if isinstance(node, int)],
+            ("node", "leaves"): list(self.node.leaves),
             ("routing", "next_hop"): [*next_hop, *next_hop.values()],
             ("routing", "links"): [node for link in self.routing.links for node in link],
         }
@@ -139,12 +170,18 @@ class Settings:
         for start in next_hop:
             self._check_fixed_route(start)
 
+    @property
+    def has_one_hash_seals(self) -> bool:
+        return self.seal != "off" and self.seal_hash == "sha256"
+
     def _check_fixed_route(self, start: int) -> None:
         route = [start]
         while route[-1] in self.routing.next_hop:
             route.append(self.routing.next_hop[route[-1]])
             if route[-2] == wire.RSU:
                 problem = "gives the RSU a next hop; remove it"
+            elif route[-1] in self.node.leaves:
+                problem = f"goes through node {route[-1]}, which is a leaf and never relays"
             elif route[-1] in route[:-1]:
                 problem = f"makes a loop: {route}"
             elif len(route) - 1 > self.max_hops:

@@ -1,6 +1,7 @@
 """Reads, writes and edits network.toml, keeping the user's comments."""
 
 import re
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from rsu_decoder.common.files import replace_file
 from rsu_decoder.inputs import schema
 from rsu_decoder.inputs.text import read_text
 from rsu_decoder.network import daemon_settings
-from rsu_decoder.network.settings import FORMAT, Settings
+from rsu_decoder.network.settings import FORMAT, NodeSettings, Settings
 from rsu_decoder.schemes import SCHEMES
 
 _MAX_BYTES = 2**18  # names and links for 255 nodes take a tenth of this
@@ -26,9 +27,10 @@ nodes = {s.nodes}  # the RSU is node 0
 max_hops = {s.max_hops}
 scheme = "{s.scheme.name}"
 seal = "{s.seal}"  # off, source or path
+seal_hash = "{s.seal_hash}"
 {scheme}
 
-# After a change to [radio], [routing] or [node], flash the radios again.
+# A change to [radio], [routing], [node] or [apps] takes effect with `ncee push` or `ncee flash`.
 [radio]
 firmware = "{s.radio.firmware}"  # or "digimesh"
 pan_id = 0x{s.radio.pan_id:04X}
@@ -44,15 +46,23 @@ baud = {s.radio.baud}
 [node]
 reading_s = {s.node.reading_s:g}  # how often the default application sends; 0 for never
 # report_s = 300  # how often a node reports on itself; 0 for never
+downlink = {downlink}  # lets `ncee send`, `push` and `rekey` reach the nodes
+# leaves = [5, 6]  # nodes on batteries, which sleep and never relay
 
 [names]
 # 1 = "bridge"
+
+[apps]
+# default = "sensor.py"  # a file, relative to this folder
+# 3 = "door.py"
 
 """
 
 
 def render(settings: Settings) -> str:
-    return _TEMPLATE.format(s=settings, scheme=settings.scheme.toml()) + daemon_settings.TEMPLATE
+    downlink = str(settings.node.downlink).lower()
+    own = _TEMPLATE.format(s=settings, scheme=settings.scheme.toml(), downlink=downlink)
+    return own + daemon_settings.TEMPLATE
 
 
 def read_settings(path: Path) -> Settings:
@@ -110,10 +120,19 @@ def _load(table: dict[str, Any]) -> Settings:
     for name, kind in SCHEMES.items():
         checks |= {name: partial(schema.load, kind)} if kind.has_section else schema.checks_of(kind)
     values = schema.checked(schema.checks_of(Settings) | checks, table)
+    # A file without these two was written before they existed, and its radios know neither.
+    values.setdefault("seal_hash", "hmac")
+    if not _mentions(table, "node", "downlink"):
+        values["node"] = replace(values.get("node", NodeSettings()), downlink=False)
     given = {key: values.pop(key) for key in checks if key in values}
     kind = SCHEMES[values.get("scheme", Settings.scheme.name)]
     own = {key: given[key] for key in schema.checks_of(kind) if key in given}
     return schema.build(Settings, values | {"scheme": given.get(kind.name) or kind(**own)})
+
+
+def _mentions(table: dict[str, Any], section: str, name: str) -> bool:
+    sections = (value for key, value in table.items() if key.strip().lower() == section)
+    return any(key.strip().lower() == name for keys in sections for key in keys)
 
 
 def _line_of(source: str, keys: tuple[str, ...]) -> int | None:

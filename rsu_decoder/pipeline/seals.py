@@ -14,10 +14,12 @@ _PATH_TAG = slice(PATH_TAG_AT, PATH_TAG_AT + TAG_BYTES)
 
 class Seals:
     def __init__(self, network: Network) -> None:
-        self._keys = [Key(network.secrets.node_key(n)) for n in range(network.settings.nodes)]
+        self._keys = [Key(key, network.shared_config.hmac) for key in network.context.keys]
 
     def source_holds(self, packet: Packet) -> bool:
-        expected = self._keys[packet.source].source_tag(packet.raw, packet.payload)
+        expected = self._keys[packet.source].source_tag(
+            packet.raw[:HOPS_AT] + b"\0", packet.payload
+        )
         return compare_digest(expected, packet.raw[HEADER_BYTES:PATH_TAG_AT])
 
     def path_holds(self, packet: Packet, path: NodePath) -> bool:

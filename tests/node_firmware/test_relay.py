@@ -1,3 +1,4 @@
+import hashlib
 import hmac
 
 import pytest
@@ -182,9 +183,10 @@ def test_nodes_that_boot_together_spread_their_sends():
     assert len(set(firsts)) == len(firsts) == 8
 
 
-@given(st.binary(min_size=16, max_size=16), st.binary(), st.binary())
-def test_a_tag_is_the_standard_librarys_hmac(secret, head, rest):
-    assert Key(secret).tag(head, rest) == hmac.digest(secret, head + rest, "sha256")[:4]
+@given(st.binary(min_size=16, max_size=16), st.binary())
+def test_a_tag_is_the_standard_librarys_hash_or_hmac(secret, message):
+    assert Key(secret, True).tag(message) == hmac.digest(secret, message, "sha256")[:4]
+    assert Key(secret, False).tag(message) == hashlib.sha256(secret + message).digest()[:4]
 
 
 @pytest.mark.parametrize("ids", [[0x0100], [0x0800], [0x0207, 0x0107]])

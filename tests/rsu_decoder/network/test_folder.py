@@ -55,7 +55,7 @@ def test_letter_case_and_quoted_numbers_do_not_matter(net, old, new):
         ("reading_s = 10", "reading_s = 0,5", r"line \d+: not TOML"),
         ("encrypt = true", 'encrypt = "no"', "true or false"),
         ("max_hops = 3", "", "max_hops is missing"),
-        ("format = 1", "format = 2", "newer ncee"),
+        ("format = 2", "format = 3", "newer ncee"),
         ("nodes = 6", "nodes = 7", "ncee grow"),
         ("symbols = 12", "symbols = 13", "symbols = 12"),
         ("# next_hop = { 1 = 0,", "next_hop = { 1 = 2,", "makes a loop"),
