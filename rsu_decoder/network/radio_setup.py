@@ -1,4 +1,4 @@
-"""The AT settings that a radio needs for its role in a network."""
+"""The AT settings that a radio needs for its role in a network, and the room that it has."""
 
 from digi.xbee.util.srp import generate_verifier
 
@@ -16,6 +16,18 @@ WRITE_ONLY = frozenset({"KY", *_VERIFIER})
 FAMILIES = {1: "zigbee", 2: "802.15.4", 3: "digimesh"}
 """An XBee 3's firmware, by the first hexadecimal digit of VR."""
 
+FILE_SYSTEM_BYTES = 382 * 1024
+FILE_UNIT_BYTES = 2048
+
+BACKOFF_EXPONENT = 3
+"""RN. At the factory's 0, two senders that cannot hear each other retry in step."""
+
+BUSY_THRESHOLD = 0x5A
+"""CA, in -dBm. At the factory's -50 or -65, a radio does not notice that a neighbour is sending."""
+
+FAST_RSU_BAUD = 921600
+"""The first rate that the flasher tries on an RSU's line."""
+
 MEANINGS = {
     "ID": "PAN id",
     "CH": "channel",
@@ -25,6 +37,11 @@ MEANINGS = {
     "MY": "16-bit address",
     "A1": "association",
     "TO": "transmit options",
+    "RR": "retries",
+    "RN": "back-off exponent",
+    "CA": "busy-channel threshold",
+    "C8": "compatibility options",
+    "BT": "Bluetooth",
     "EE": "encryption",
     "KY": "link key",
     "AP": "serial mode",
@@ -38,15 +55,25 @@ MEANINGS = {
 }
 
 
+def file_room(size: int) -> int:
+    """The flash that a file takes: whole units. An empty file is taken to need one too."""
+    return max(1, -(-size // FILE_UNIT_BYTES)) * FILE_UNIT_BYTES
+
+
 def wanted_settings(network: Network, node: int) -> dict[str, AtValue]:
     """In the order to set them. Node 0 is the RSU."""
     radio = network.settings.radio
     wanted: dict[str, AtValue] = {"ID": radio.pan_id, "CH": radio.channel, "CE": 0, "SM": 0}
     if radio.firmware == "digimesh":
-        wanted["TO"] = radio.tx_options
+        # Here RR counts the MAC's own tries, so it keeps the factory's value.
+        wanted |= {"TO": radio.tx_options, "RR": 0x0A}
     else:
         # With no 16-bit address, a radio sends from its 64-bit one, which is how nodes know it.
         wanted |= {"MM": 0, "MY": 0xFFFE, "A1": 0}
+        # TO could turn acknowledgements off, and RR would repeat every broadcast.
+        wanted |= {"TO": 0, "RR": 0, "RN": BACKOFF_EXPONENT}
+    # C8 changes the largest payload. Bluetooth loses packets, and prevents sleep.
+    wanted |= {"CA": BUSY_THRESHOLD, "C8": 0, "BT": 0}
     wanted["EE"] = int(radio.encrypt)
     if radio.encrypt:
         wanted["KY"] = network.secrets.link_key
