@@ -80,13 +80,13 @@ class Medium:
 
     def send(
         self, node: int, dest: bytes, payload: bytes, start_us: int, trail: Trail
-    ) -> air.Outcome:
+    ) -> air.Attempt:
         time_s = self.now_us / 1e6
         reach = self.topology.reach(node, time_s)
         is_broadcast = dest == air.BROADCAST
         if is_broadcast:
             duration_us = air.broadcast_us(len(payload), self.rng)
-            outcome = air.Outcome(duration_us, True, duration_us)
+            outcome = air.Attempt(duration_us, True, duration_us)
             on, draw = self.listeners, self.rng.random
             hearers = [other for other, pdr in reach.items() if other in on and draw() < pdr]
         else:
