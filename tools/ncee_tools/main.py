@@ -15,30 +15,46 @@ from typing import Any, NoReturn
 from rsu_decoder.common.errors import InputError, NceeError
 from rsu_decoder.common.printable import printable
 
-# Only the chosen command's module is imported, so that help appears at once.
-COMMANDS = {
-    "demo": "run a virtual network end to end, with no set-up",
-    "plan": "compare the schemes for a size of network",
-    "init": "make a new network folder",
-    "grow": "add nodes to a network, keeping every signature",
-    "revoke": "withdraw a node's key",
-    "codebook": "describe or export a network's codebook",
-    "flash": "configure a radio and install its firmware",
-    "doctor": "find radios and say what is wrong",
-    "rsu": "run the daemon on the RSU's radio",
-    "collect": "join several RSUs' records from an MQTT broker",
-    "decode": "decode a capture of raw serial bytes",
-    "log": "query and export what the daemon stored",
-    "blame": "name the relay or link at fault, from what the daemon stored",
-    "recover": "recover paths from sums, on any signature matrix",
-    "sim": "run a virtual network",
-    "bench": "measure accuracy, decode time, per-hop delay or the daemon",
-    "bench accuracy": "error rates of the recovery algorithms, and the paper's figures",
-    "bench decode": "time and memory of recovery against network size",
-    "bench delay": "per-hop delay of each scheme's firmware",
-    "bench daemon": "packets a second and memory of the daemon, through a virtual port",
-    "bench collect": "records a second and memory of the collector, through a broker",
+# The commands, by who uses them. Each is a module in `commands`, and only the chosen one is
+# imported, so that help appears at once.
+_SECTIONS = {
+    "to try it with no radio": {
+        "demo": "run a virtual network end to end, with no set-up",
+        "sim": "run a virtual network over your own paths, links or vehicles",
+    },
+    "to set up a network": {
+        "plan": "compare the schemes for a size of network",
+        "init": "make a new network folder",
+        "flash": "configure a radio and install its firmware",
+        "doctor": "find radios and say what is wrong",
+    },
+    "to run it": {
+        "rsu": "run the daemon on the RSU's radio",
+        "collect": "join several RSUs' records from an MQTT broker",
+        "log": "query and export what the daemon stored",
+        "blame": "name the relay or link at fault, from what the daemon stored",
+        "decode": "decode a capture of raw serial bytes",
+    },
+    "to change it in the field": {
+        "grow": "add nodes to a network, keeping every signature",
+        "revoke": "withdraw a node's key",
+    },
+    "for research": {
+        "bench": "measure the algorithms, the schemes or the daemon",
+        "recover": "recover paths from sums, on any signature matrix",
+        "codebook": "describe or export a network's codebook",
+    },
+    "the algorithms and the schemes": {
+        "bench accuracy": "error rates of the recovery algorithms, and the paper's figures",
+        "bench decode": "time and memory of recovery against network size",
+        "bench delay": "per-hop delay of each scheme's firmware",
+    },
+    "the host": {
+        "bench daemon": "packets a second and memory of the daemon, through a virtual port",
+        "bench collect": "records a second and memory of the collector, through a broker",
+    },
 }
+COMMANDS = {name: summary for section in _SECTIONS.values() for name, summary in section.items()}
 _NO_HANDLES = (
     "out of file handles; raise their limit with 'ulimit -n 4096', or simulate with "
     "--interpreter cpython, which needs none for a node"
@@ -65,23 +81,31 @@ class _Version(argparse.Action):
 def _describe(parser: argparse.ArgumentParser, name: str, words: Sequence[str]) -> None:
     """Fill in `parser`, going deeper only along `words`."""
     if name in _GROUP_EXAMPLES:
-        example = _GROUP_EXAMPLES[name]
-        children = parser.add_subparsers(required=True, metavar="COMMAND")
+        example, listing = _GROUP_EXAMPLES[name], _listing(name)
+        children = parser.add_subparsers(required=True, metavar="COMMAND", help="see below")
         for child, summary in COMMANDS.items():
             group, _, word = child.rpartition(" ")
             if group == name:
-                sub = children.add_parser(
-                    word, help=summary, description=summary, allow_abbrev=False
-                )
+                sub = children.add_parser(word, description=summary, allow_abbrev=False)
                 if words and words[0] == word:
                     _describe(sub, child, words[1:])
     else:
         module = import_module("ncee_tools.commands." + name.replace(" ", "_"))
         module.add_arguments(parser)
         parser.set_defaults(run=module.run)
-        example = module.EXAMPLE
+        example, listing = module.EXAMPLE, ""
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
-    parser.epilog = "example:\n" + "\n".join("  " + line for line in example.splitlines())
+    parser.epilog = f"{listing}example:\n" + "\n".join("  " + line for line in example.splitlines())
+
+
+def _listing(group: str) -> str:
+    """The commands of `group` under their headings, which argparse cannot print by itself."""
+    text = ""
+    for heading, section in _SECTIONS.items():
+        if next(iter(section)).rpartition(" ")[0] == group:
+            lines = (f"  {name.split()[-1]:10}{summary}\n" for name, summary in section.items())
+            text += f"{heading}:\n{''.join(lines)}\n"
+    return text
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
