@@ -69,8 +69,10 @@ def judge(record: Record, network: Network) -> tuple[Fate, NodePath | None]:
     if record.duplicate:
         return Fate.REPLAY if record.seal == "replay" else Fate.REPEAT, None
     path = None if record.status == "guess" else record.path
-    if path and len(set(path)) < len(path):
-        loop: NodePath | None = path
+    if record.loop:
+        loop: NodePath | None = record.loop
+    elif path and len(set(path)) < len(path):
+        loop = path
     else:
         loop = loop_in(record.detail, network) if record.detail else None
     if record.seal == "bad":
