@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from dataclasses import replace
 
+from node_firmware import wire
 from node_firmware.beacon import Beacons
 from rsu_decoder.network.network import RADIOS_FILE, Network
 from rsu_decoder.pipeline.packet import MalformedPacketError, PacketFormat
@@ -11,8 +12,10 @@ from rsu_decoder.pipeline.repeats import RepeatGuard
 from rsu_decoder.pipeline.report import Report, ReportFilter, read_report
 from rsu_decoder.pipeline.seals import Seals
 from rsu_decoder.recovery.result import Recovery
-from rsu_decoder.schemes.scheme import LearningFinder, Packet
+from rsu_decoder.schemes.chain_search import ChainSearch
+from rsu_decoder.schemes.scheme import Packet
 
+_KIND_CONTROL = 5
 _MAX_REPORTS = 4096  # kept for a caller that never takes them
 
 
@@ -20,29 +23,45 @@ class PacketDecoder:
     def __init__(
         self,
         network: Network,
-        algorithm: str = "exact",
-        list_size: int = 3,
+        algorithm: str | None = None,
+        list_size: int | None = None,
         guard: RepeatGuard | None = None,
     ) -> None:
-        config = network.shared_config
         self.guard = guard or RepeatGuard(network.settings.rsu.duplicate_window_s)
         self.skipped: Counter[str] = Counter()
-        """Packets that gave no record: "beacon", "bad_beacon", "foreign" and "malformed"."""
+        """What gave no record: "beacon", "control", "bad_beacon", "foreign", "malformed"."""
         self.disputes: set[str] = set()
         """A sentence on each radio whose beacons contradict the record of flashed radios."""
-        self._network = network
-        self._level = network.settings.seal
+        self._heard: dict[bytes, int] = {}  # the node that each radio's beacons name
+        self._reports: deque[Report] = deque(maxlen=_MAX_REPORTS)
+        self._chain: ChainSearch | None = None
+        self.use(network, algorithm, list_size)
+
+    def use(
+        self, network: Network, algorithm: str | None = None, list_size: int | None = None
+    ) -> None:
+        """Go on with a changed folder, keeping the addresses and routes learnt so far.
+
+        What is not given comes from the network's settings. An InputError changes nothing.
+        """
+        settings, config = network.settings, network.shared_config
+        algorithm = algorithm or settings.rsu.algorithm
+        self._find = network.path_finder(algorithm, list_size or settings.rsu.list_size)
+        chain = self._find if isinstance(self._find, ChainSearch) else None
+        if chain and self._chain:
+            chain.learn_from(self._chain)
+        self._chain = chain
+        # A greedy algorithm's miss must not read as a broken seal, so an exact search follows it.
+        needs_exact = settings.seal == "path" and algorithm != "exact"
+        self._find_exactly = network.path_finder() if needs_exact else None
+        self._network, self._level = network, settings.seal
         self._format = PacketFormat(config)
+        self._control_prefix = wire.prefix(_KIND_CONTROL, 0, config.network)
         self._beacons = Beacons(config.network, config.beacon_seal, network.secrets.beacon_key)
         self._seals = Seals(network)
-        self._find = network.path_finder(algorithm, list_size)
-        # A greedy algorithm's miss must not read as a broken seal.
-        needs_referee = self._level == "path" and algorithm != "exact"
-        self._referee = network.path_finder() if needs_referee else None
         self._flashed = {address: node for node, address in network.addresses.items()}
-        self._heard: dict[bytes, int] = {}
         self._report_filter = ReportFilter(network)
-        self._reports: deque[Report] = deque(maxlen=_MAX_REPORTS)
+        self.guard.use_keys(network.secrets.revocations)
 
     def decode(
         self,
@@ -62,6 +81,8 @@ class PacketDecoder:
             return None
         last_relay = self._node_at(sender) if sender else None
         recovery, seal = self._examine(packet, last_relay)
+        if sender and recovery.path and sender not in self._flashed:
+            recovery = self._from_unknown_radio(recovery, sender)
         # A forgery must not use up the id of the genuine packet.
         verdict = "fresh" if seal == "bad" else self.guard.judge(packet.source, packet.seq, time)
         record = Record(
@@ -79,6 +100,7 @@ class PacketDecoder:
             rssi_dbm=rssi_dbm,
             payload=packet.payload,
             packet=raw,
+            loop=recovery.loop,
         )
         if self._report_filter.is_report(record):
             self._reports.append(read_report(record))
@@ -87,10 +109,10 @@ class PacketDecoder:
 
     def needs_search(self, raw: bytes) -> bool:
         """Whether `decode` would be slow, as it is for garbage. Quick, and changes nothing."""
-        if not (isinstance(self._find, LearningFinder) and raw.startswith(self._format.prefix)):
+        if not (self._chain and raw.startswith(self._format.prefix)):
             return False
         try:
-            return self._find.needs_search(self._format.parse(raw))
+            return self._chain.needs_search(self._format.parse(raw))
         except MalformedPacketError:
             return False
 
@@ -139,6 +161,15 @@ class PacketDecoder:
         assert last_relay is not None
         return _noted(replace(recovery, status="matched"), self._heard_from(last_relay))
 
+    def _from_unknown_radio(self, recovery: Recovery, sender: bytes) -> Recovery:
+        """A device that repeats the RSU's beacons draws packets that are signed to the RSU."""
+        assert recovery.path
+        if recovery.path[-2] not in self._network.addresses:
+            return recovery
+        status = "matched" if recovery.status == "unique" else recovery.status
+        remark = f"but it was heard from the radio {sender.hex().upper()}, not in {RADIOS_FILE}"
+        return _noted(replace(recovery, status=status), remark)
+
     def _heard_from(self, last_relay: int) -> str:
         return f"but it was heard from the radio of node {self._network.name(last_relay)}"
 
@@ -154,8 +185,8 @@ class PacketDecoder:
         if self._level == "source":
             return recovery, "ok"
         sealed = self._sealed(packet, alone)
-        if not sealed and self._referee:
-            sealed = self._sealed(packet, self._referee(packet, None))
+        if not sealed and self._find_exactly:
+            sealed = self._sealed(packet, self._find_exactly(packet, None))
         if sealed:
             return self._doubted(sealed, last_relay), "ok"
         return _noted(recovery, "no recovered path matches the path seal"), "bad"
@@ -170,7 +201,7 @@ class PacketDecoder:
 
     def _other(self, raw: bytes, sender: bytes | None) -> str:
         if not raw.startswith(self._beacons.prefix):
-            return "foreign"
+            return "control" if raw.startswith(self._control_prefix) else "foreign"
         fields = self._beacons.parse(raw)
         if fields is None or fields[0] >= self._network.settings.nodes:
             return "bad_beacon"

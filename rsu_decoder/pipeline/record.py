@@ -1,6 +1,6 @@
 """What the RSU knows about one packet."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from rsu_decoder.recovery.result import NodePath, Status
@@ -27,6 +27,8 @@ class Record:
     payload: bytes = b""
     packet: bytes = b""
     rsu: str | None = None
+    loop: NodePath | None = None
+    values: dict[str, float] | None = field(default=None, hash=False)
 
     @property
     def fresh(self) -> bool:
@@ -50,4 +52,6 @@ class Record:
             "rssi_dbm": self.rssi_dbm,
             "payload_hex": self.payload.hex(),
             **({"rsu": self.rsu} if self.rsu else {}),
+            **({"loop": list(self.loop)} if self.loop else {}),
+            **({"values": self.values} if self.values else {}),
         }

@@ -6,7 +6,7 @@ of its newest `_REORDER` ids were seen; any older id within it counts as seen.
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
 
 MAX_GAP = 2**16
@@ -39,6 +39,8 @@ class RepeatGuard:
         """`recent` holds the source, seq and time of the last fresh packets, oldest first."""
         self.stepped_s = 0.0
         """How far the times given to `judge` have jumped, in all. Those kept here do not jump."""
+        self.revocations: dict[int, int] | None = None
+        """The count of each node's revoked keys when its ids were seen. Store it with the runs."""
         self._window_s = window_s
         self._runs: dict[int, list[Run]] = {}
         for run in sorted(runs):
@@ -60,13 +62,26 @@ class RepeatGuard:
             return "duplicate"
         return "replay"
 
+    def use_keys(self, revocations: Mapping[int, int]) -> None:
+        """Forget the ids of each node that has a newer key, since a thief may have used them up.
+
+        That lets no old packet in again: its seal is bad under the new key.
+        """
+        known = dict(revocations) if self.revocations is None else self.revocations
+        renewed = {node: n for node, n in revocations.items() if n > known.get(node, 0)}
+        for source in renewed:
+            self._changes |= {(source, run.first): None for run in self._runs.pop(source, ())}
+        self.revocations = known | renewed
+
     def take_changes(self) -> dict[tuple[int, int], Run | None]:
         """Runs changed since the last call, by (source, first); None for one that is gone."""
         changes, self._changes = self._changes, {}
         return changes
 
     def absorb(self, stored: "RepeatGuard") -> None:
-        """Learn all that `stored` knows, which is then spent. The changes are what it lacked."""
+        """Take over what `stored` knows; do not use it again. The changes are what it lacked."""
+        stored.use_keys(self.revocations or {})
+        self.revocations = stored.revocations
         mine = [run for runs in self._runs.values() for run in runs]
         self._runs, self._changes = stored._runs, stored._changes
         for run in mine:

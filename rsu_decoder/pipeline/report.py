@@ -7,7 +7,6 @@ from typing import Any
 from node_firmware.report import COUNTERS, HEAD
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
-from rsu_decoder.pipeline.repeats import MAX_GAP
 
 COUNTER_WRAP = 2**16
 """Every counter but `sent` starts again from 0 here, and all do when the node restarts."""
@@ -72,18 +71,7 @@ def read_report(record: Record) -> Report:
 class ReportFilter:
     def __init__(self, network: Network) -> None:
         self._marks = list(map(network.secrets.report_mark, range(network.settings.nodes)))
-        self._last_ids: dict[int, int] = {}
 
     def is_report(self, record: Record) -> bool:
-        """One whose mark was spoilt on the way is known by its id, or by most of the mark."""
-        mark = self._marks[record.source]
-        if record.payload.startswith(mark):
-            if record.fresh:
-                self._last_ids[record.source] = record.seq
-            return True
-        if record.seal == "ok":
-            return False
-        last_id = self._last_ids.get(record.source)
-        if last_id is not None and abs(record.seq - last_id) <= MAX_GAP:
-            return True
-        return record.seal == "bad" and sum(map(int.__eq__, mark, record.payload)) == len(mark) - 1
+        """A packet with a bad seal never is, whatever it looks like, so that each is counted."""
+        return record.seal != "bad" and record.payload.startswith(self._marks[record.source])

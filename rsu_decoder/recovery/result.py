@@ -22,6 +22,8 @@ class Recovery:
     path: NodePath | None = None
     candidates: tuple[NodePath, ...] = ()
     detail: str | None = None
+    loop: NodePath | None = None
+    """The whole route, from the source to 0, of a packet that passed some node twice."""
 
 
 class Recoverer(Protocol):
@@ -29,6 +31,14 @@ class Recoverer(Protocol):
         self, source: int, hops: int, provenance: Provenance, last_relay: int | None = None
     ) -> Recovery:
         """`last_relay` is the node before the RSU (the source itself at one hop), if known."""
+
+
+def first_cycle(route: NodePath) -> NodePath | None:
+    """The first stretch that comes back to its start, such as (2, 3, 2). None if there is none."""
+    for end, node in enumerate(route):
+        if node in route[:end]:
+            return route[route.index(node) : end + 1]
+    return None
 
 
 def conclude(paths: Sequence[NodePath], *, exhaustive: bool) -> Recovery:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from node_firmware.schemes import chain
 from node_firmware.wire import HOPS_AT, RSU, TAG_BYTES
-from rsu_decoder.recovery.result import NodePath, Recovery
+from rsu_decoder.recovery.result import NodePath, Recovery, first_cycle
 from rsu_decoder.schemes.scheme import Context, Packet
 
 _ROUTES = 64  # remembered for each source: under 5 MB at 255 nodes
@@ -53,7 +53,16 @@ class ChainSearch:
             _to_front(self._routes[packet.source], path, _ROUTES)
             for sender, receiver in pairwise(path[:-1]):
                 _to_front(self._links[sender], receiver, _LINKS)
-        return Recovery("unique", path, detail=self._name_loop(path))
+        if len(set(path)) < len(path):
+            cycle = self._context.spell(first_cycle(path) or ())
+            return Recovery("unique", path, detail=f"routing loop: {cycle}", loop=path)
+        return Recovery("unique", path)
+
+    def learn_from(self, earlier: "ChainSearch") -> None:
+        """Take over the routes and links that `earlier` proved, unless the network has shrunk."""
+        known = len(earlier._routes)
+        if known <= len(self._routes):
+            self._routes[:known], self._links[:known] = earlier._routes, earlier._links
 
     def needs_search(self, packet: Packet) -> bool:
         return self._familiar(packet) is None
@@ -110,12 +119,6 @@ class ChainSearch:
         config: Any = SimpleNamespace(key=self._context.keys[sender])
         key = chain.edge(config, RSU)[:-1]
         return [key + bytes((receiver,)) for receiver in range(self._context.nodes)]
-
-    def _name_loop(self, path: NodePath) -> str | None:
-        if len(set(path)) == len(path):
-            return None
-        again = next(index for index, node in enumerate(path) if node in path[:index])
-        return f"routing loop: {self._context.spell(path[path.index(path[again]) : again + 1])}"
 
 
 def _as_sent(packet: Packet, hop: int, tag: bytes) -> bytes:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.common.words import count
 from rsu_decoder.recovery.exact.beam import Bytes, Level
-from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.recovery.result import NodePath, first_cycle
 
 _MAX_JOINS = 2000  # so many only where signatures are too short to single out any cause
 
@@ -27,6 +27,11 @@ class Route(NamedTuple):
         return len(set(self.nodes)) < len(self.nodes)
 
 
+class Explanation(NamedTuple):
+    detail: str | None = None
+    loop: NodePath | None = None
+
+
 def explain(
     codebook: Codebook,
     outward: Sequence[Level],
@@ -34,29 +39,40 @@ def explain(
     hops: int,
     last_relay: int | None,
 ) -> str | None:
+    return find_fault(codebook, outward, inward, hops, last_relay).detail
+
+
+def find_fault(
+    codebook: Codebook,
+    outward: Sequence[Level],
+    inward: Sequence[Level],
+    hops: int,
+    last_relay: int | None,
+) -> Explanation:
     """Item i of `outward` and of `inward` holds the walks of i hops from that end."""
     joins = list(islice(_joins(outward, inward, hops), _MAX_JOINS))
     if len(joins) == _MAX_JOINS:
-        return None
+        return Explanation()
     causes = {}
     for start, end in joins:
         route = _route(codebook, start, end, hops)
         if route is None:
             continue
         if route.unsigned is None and not route.loops:
-            return None  # a clean path fits, so it is the last relay that is in doubt
+            return Explanation()  # a clean path fits, so it is the last relay that is in doubt
         if last_relay in (None, route.nodes[-2]):
             # Two loops through one node give the same sum in either order.
             causes[tuple(sorted(pairwise(route.nodes))), route.unsigned] = route
     if len(causes) == 1:
         return _describe(*causes.values(), hops=hops)
-    # Loops happen in any mesh, and are the fewer; a relay is not accused on a doubt.
+    # Where several faults fit, name only a loop: loops happen in any mesh, and accuse no relay.
     loops = [route for route in causes.values() if route.loops]
     if not loops:
-        return None
+        return Explanation()
     plainest = min(loops, key=lambda route: (-len(set(route.nodes)), route.nodes))
     others = count(len(causes) - 1, "other fault")
-    return f"{_describe(plainest, hops=hops)}; {others} would fit too"
+    detail, loop = _describe(plainest, hops=hops)
+    return Explanation(f"{detail}; {others} would fit too", loop)
 
 
 def _joins(
@@ -90,15 +106,15 @@ def _route(codebook: Codebook, start: NodePath, end: NodePath, hops: int) -> Rou
     return None if route.loops or codebook.rows[start[-1], end[0]] < 0 else route
 
 
-def _describe(route: Route, *, hops: int) -> str:
+def _describe(route: Route, *, hops: int) -> Explanation:
     nodes = route.nodes
-    if route.unsigned is None:
-        again = next(index for index, node in enumerate(nodes) if node in nodes[:index])
-        cause = f"a routing loop {_spell(nodes[nodes.index(nodes[again]) : again + 1])}"
+    if cycle := first_cycle(nodes):
+        cause = f"a routing loop {_spell(cycle)}"
     else:
+        assert route.unsigned is not None
         uncounted = " or counting the hop" if len(nodes) > hops + 1 else ""
         cause = f"relay {nodes[route.unsigned]} forwarding without signing{uncounted}"
-    return f"fits {cause}, on the route {_spell(nodes)}"
+    return Explanation(f"fits {cause}, on the route {_spell(nodes)}", nodes if cycle else None)
 
 
 def _spell(nodes: NodePath) -> str:

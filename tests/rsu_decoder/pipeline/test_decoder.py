@@ -168,3 +168,50 @@ def test_a_list_that_loops_is_named_and_is_no_path():
 def test_greedy_algorithms_are_for_ncee_only():
     with pytest.raises(InputError, match="this bloom network uses exact"):
         PacketDecoder(network(scheme="bloom"), "pl-omp")
+
+
+def test_control_packets_of_our_network_are_not_foreign():
+    net = network()
+    decoder = PacketDecoder(net)
+    for tag in (net.tag, net.tag ^ 1):
+        assert decoder.decode(wire.prefix(5, 0, tag) + b"\3answer") is None
+    assert decoder.skipped == {"control": 1, "foreign": 1}
+
+
+def test_a_changed_folder_keeps_the_addresses_and_routes_that_were_learnt():
+    net = network(scheme="chain")
+    decoder, rig = PacketDecoder(net), Rig(net, 2)
+    rig.wait(1)
+    decoder.decode(rig.beacons[0], virtual_address(2))
+    decoder.decode(travel(net, (4, 7, 2, 0)))
+    decoder.use(network(scheme="chain", nodes=20))
+    again = travel(net, (4, 7, 2, 0), seed=1)
+    assert not decoder.needs_search(again)
+    assert decoder.decode(again, virtual_address(2)).last_relay == 2
+
+
+@pytest.mark.parametrize("scheme", ["ncee", "chain"])
+def test_a_packet_that_an_unknown_radio_brought_is_not_unique(scheme):
+    """A device that repeats the RSU's beacons makes a far node sign its packets to the RSU."""
+    net, repeater = network(scheme=scheme, seal="path"), virtual_address(99)
+    decoder, rig = PacketDecoder(replace(net, addresses={7: virtual_address(7)})), Rig(net, 7)
+    rig.wait(1)
+    decoder.decode(rig.beacons[0], repeater)  # it can repeat that node's beacons too
+    record = decoder.decode(travel(net, (7, 0)), repeater)
+    assert (record.status, record.path, record.seal) == ("matched", (7, 0), "ok")
+    assert f"the radio {repeater.hex().upper()}" in record.detail
+    assert decoder.decode(travel(net, (7, 0), seed=1), virtual_address(7)).status == "unique"
+    assert decoder.decode(travel(net, (5, 0)), repeater[::-1]).status == "unique"
+
+
+def test_a_new_key_starts_afresh_whatever_ids_the_thief_used():
+    old = network()
+    new = replace(old, secrets=replace(old.secrets, revocations={3: 1}))
+    decoder, stolen, other = PacketDecoder(old), travel(old, (3, 0)), travel(old, (4, 0))
+    assert decoder.decode(stolen, time=0).seq == PacketDecoder(new).decode(travel(new, (3, 0))).seq
+    decoder.decode(other, time=0)
+    decoder.use(new)
+    packets = travel(new, (3, 0)), stolen, other
+    assert [decoder.decode(one, time=100).seal for one in packets] == ["ok", "bad", "replay"]
+    decoder.use(new)
+    assert decoder.decode(packets[0], time=200).seal == "replay"

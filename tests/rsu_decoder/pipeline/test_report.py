@@ -60,14 +60,29 @@ def test_a_short_frame_keeps_the_start_of_a_report(room):
 
 
 @given(st.integers(14, 40), st.integers(0, 7))
-def test_a_spoilt_report_is_still_no_record_and_says_nothing(at, bit):
+def test_a_report_with_a_bad_seal_is_a_record_and_no_report(at, bit):
     net = network()
     rig = reporting(net)
     rig.wait(300_000)
     packet = bytearray(rig.sent[0][1])
     packet[at] ^= 1 << bit
-    (spoilt,) = reports_of(PacketDecoder(net), [bytes(packet)])
-    assert (spoilt.record.seal, spoilt.parent, spoilt.counters) == ("bad", None, {})
+    decoder = PacketDecoder(net)
+    assert decoder.decode(bytes(packet)).seal == "bad"
+    assert decoder.take_reports() == []
+
+
+def test_each_wrong_guess_at_a_tag_is_a_record_even_with_the_id_and_mark_of_a_report():
+    net = network()
+    rig, decoder = reporting(net), PacketDecoder(net)
+    rig.wait(300_000)
+    ((_, genuine),) = rig.sent
+    assert reports_of(decoder, [genuine])
+    guesses = [
+        genuine[:7] + n.to_bytes(2, "big") + genuine[9:10] + n.to_bytes(4, "big") + genuine[14:]
+        for n in range(1000)
+    ]
+    assert [decoder.decode(guess).seal for guess in guesses] == ["bad"] * 1000
+    assert decoder.take_reports() == []
 
 
 def test_another_nodes_mark_makes_no_report():
