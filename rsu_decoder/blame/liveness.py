@@ -89,7 +89,7 @@ def rhythm(network: Network, node: int, activity: Activity) -> Rhythm:
 def _reading_rhythm(network: Network, node: int, activity: Activity) -> tuple[float, float] | None:
     reading_s, gaps = network.settings.node.reading_s, _gaps(activity.readings)
     pace_s = _steady_pace(gaps)
-    if not gaps and reading_s:
+    if not gaps and reading_s and network.app_path(node) is None:
         pace_s = reading_s
     if not pace_s:
         return None

@@ -4,8 +4,8 @@ from collections import Counter, deque
 from dataclasses import replace
 
 from node_firmware import wire
-from node_firmware.beacon import Beacons
 from rsu_decoder.network.network import RADIOS_FILE, Network
+from rsu_decoder.pipeline.beacons import beacon_format
 from rsu_decoder.pipeline.packet import MalformedPacketError, PacketFormat
 from rsu_decoder.pipeline.record import Record, Seal
 from rsu_decoder.pipeline.repeats import RepeatGuard
@@ -15,7 +15,6 @@ from rsu_decoder.recovery.result import Recovery
 from rsu_decoder.schemes.chain_search import ChainSearch
 from rsu_decoder.schemes.scheme import Packet
 
-_KIND_CONTROL = 5
 _MAX_REPORTS = 4096  # kept for a caller that never takes them
 
 
@@ -56,8 +55,8 @@ class PacketDecoder:
         self._find_exactly = network.path_finder() if needs_exact else None
         self._network, self._level = network, settings.seal
         self._format = PacketFormat(config)
-        self._control_prefix = wire.prefix(_KIND_CONTROL, 0, config.network)
-        self._beacons = Beacons(config.network, config.beacon_seal, network.secrets.beacon_key)
+        self._control_prefix = wire.escape(config.network, 0)[: wire.SOURCE_AT]
+        self._beacons = beacon_format(network)
         self._seals = Seals(network)
         self._flashed = {address: node for node, address in network.addresses.items()}
         self._report_filter = ReportFilter(network)
