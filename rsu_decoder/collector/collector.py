@@ -20,10 +20,10 @@ from rsu_decoder.collector.subscription import IN_FLIGHT, Subscription
 from rsu_decoder.common.errors import StoreError
 from rsu_decoder.common.waiting import wait_in_slices
 from rsu_decoder.daemon.folder_watch import FolderWatch
-from rsu_decoder.daemon.sink import Sink, mqtt_lock
+from rsu_decoder.daemon.sink import Sink
 from rsu_decoder.network.daemon_settings import Broker
 from rsu_decoder.network.network import Network
-from rsu_decoder.outputs.mqtt import findings_body
+from rsu_decoder.outputs.mqtt import findings_body, mqtt_lock
 from rsu_decoder.outputs.mqtt_connection import STUCK_S, Connection, Message, explain
 
 if TYPE_CHECKING:

@@ -2,5 +2,5 @@
 
 __all__ = [
     "background_writer", "clock", "errors", "extras", "files", "health", "printable", "progress",
-    "syntax", "waiting", "words",
+    "syntax", "waiting", "words", "worker",
 ]  # fmt: skip

@@ -17,6 +17,8 @@ SKIPS = {
     "malformed_message": "malformed MQTT messages",
     "oversized_message": "oversized MQTT messages",
     "foreign_message": "MQTT messages of another network or topic",
+    "payload": "the values of payloads that fit no layout (their records are kept)",
+    "damaged_row": "damaged rows of the database",
 }
 """Input that was not ours to decode."""
 

@@ -1,69 +1,48 @@
-"""Where records end: the database first, and only then each output."""
+"""Where records end: the database first, and only then each listener."""
 
 import logging
 import re
 import socket
+import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from pkgutil import resolve_name
 
 from rsu_decoder.blame.finding import Finding
 from rsu_decoder.blame.live import WINDOW_S, LiveBlame
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.health import Health
 from rsu_decoder.daemon.watchdog import Watchdog
-from rsu_decoder.network.daemon_settings import Address, Broker
 from rsu_decoder.network.network import Network
-from rsu_decoder.outputs.terminal import Style, TerminalOutput
-from rsu_decoder.outputs.web.network_view import NetworkView
+from rsu_decoder.outputs.listener import OUTPUTS, Listener, OutputContext
+from rsu_decoder.outputs.listener import Outputs as Outputs
+from rsu_decoder.outputs.mqtt_queues import Topics
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
-from rsu_decoder.store.process_lock import process_lock
 from rsu_decoder.store.writer import StoreWriter
 
-if TYPE_CHECKING:
-    from rsu_decoder.outputs.mqtt import MqttOutput
-
-
 _CHORES_S = 1.0
-_HISTORY = 2000  # stored records that the map starts from
+_HISTORY = 2000  # stored records that the listeners start from
 _DAY_S = 86400
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Outputs:
-    console: Style | None = None
-    web: Address | None = None
-    mqtt: Broker | None = None
-
-
 def rsu_name(network: Network) -> str:
-    """Fit for a topic."""
+    """Safe in a topic."""
     return network.settings.rsu.name or re.sub(r"[^\w-]", "-", socket.gethostname().split(".")[0])
 
 
-def mqtt_lock(network: Network) -> AbstractContextManager[None]:
-    """Two would share a client id and a cursor, and throw each other off the broker."""
-    busy = (
-        f"another daemon or a collector already uses {network.folder} with MQTT; "
-        "stop it, or give this one its own copy of the folder"
-    )
-    return process_lock(network.folder / ".mqtt-lock", busy)
-
-
 class Sink:
-    """A context manager.
+    """A context manager, which opens and closes the database and every output.
 
-    A simulation replaces the last one's database, never touches the real one, and waits for a slow
-    reader of its console. `clock` gives virtual time. A `durable` database syncs every commit, and
-    `compact` rewrites one that has release 1's large pages, whatever its size.
+    A simulation replaces the last one's database and never touches the real one. `clock` gives it
+    virtual time. A `durable` database, the collector's, syncs every commit. `compact` rewrites a
+    database that has large pages, whatever its size.
     """
 
     def __init__(
@@ -72,65 +51,55 @@ class Sink:
         outputs: Outputs,
         *,
         simulated: bool = False,
+        simulated_nodes: Collection[int] | None = None,
         durable: bool = False,
         compact: bool = False,
         clock: Callable[[], float] | None = None,
         on_record: Callable[[Record], None] | None = None,
         on_report: Callable[[Report], None] | None = None,
     ) -> None:
-        self.network, self.simulated, self.clock = network, simulated, Clock(clock)
-        self._durable, self._compact = durable, compact
+        self.simulated, self.clock, self.health = simulated, Clock(clock), Health()
         self.database: Path = network.folder / (SIMULATION_FILE if simulated else RECORDS_FILE)
-        self.health = Health()
-        self.web_url: str | None = None
-        self._outputs, self._on_record, self._on_report = outputs, on_record, on_report
-        self._console: TerminalOutput | None = None
-        self._view: NetworkView | None = None
-        self._mqtt: MqttOutput | None = None
-        self._blame: LiveBlame | None = None
-        self._chores_at = 0.0
+        name = "collector" if durable else rsu_name(network) + "-sim" * simulated
+        self.context = OutputContext(
+            network,
+            outputs,
+            "simulation" if simulated else "collector" if durable else "rsu",
+            name,
+            self.health,
+            self.clock,
+            self.database,
+            Topics(f"{network.settings.mqtt.topic}/{name}"),
+            simulated_nodes,
+        )
+        self.listeners: list[Listener] = []
         self.findings: list[Finding] = []
-        """Of the last hour, if there is a map, a broker or a collector to show them to."""
+        """Of the last hour, if any listener wants them."""
+        self._durable, self._compact = durable, compact
+        self._on_record, self._on_report = on_record, on_report
+        self._blame: LiveBlame | None = None
+        self._rsus: Mapping[str, str | None] = {}
+        self._lock = threading.RLock()  # findings come from blame's thread
+        self._chores_at = 0.0
 
     def __enter__(self) -> "Sink":
-        outputs, network = self._outputs, self.network
         with ExitStack() as stack:
             stack.callback(self.health.log, final=True)
             if not self.simulated:
                 stack.callback(Watchdog(self.health).close)
-            if outputs.web:  # first: a port in use must not cost the last simulation's records
-                self._serve(stack, outputs.web)
-            window_s = network.settings.rsu.duplicate_window_s
-            self.writer = StoreWriter(
-                self.database,
-                self.health,
-                window_s,
-                self.clock,
-                afresh=self.simulated,
-                durable=self._durable,
-                compact=self._compact,
-            )
-            stack.callback(self.writer.close)
-            if self.writer.has_large_pages and not (self._durable or self.simulated):
-                _log.info("to spare an SD card, start once with --compact; see docs/daemon.md")
-            if outputs.mqtt:
-                from rsu_decoder.outputs.mqtt import MqttOutput
-
-                stack.enter_context(mqtt_lock(network))
-                name = rsu_name(network) + "-sim" * self.simulated
-                self._mqtt = MqttOutput(
-                    network, outputs.mqtt, name, self.writer, self.health, self.clock.wall
-                )
-                stack.callback(self._mqtt.close)
-            if outputs.web or outputs.mqtt or self._durable:
-                self._blame = LiveBlame(network, self.clock.steady, self.health, self._announce)
+            store = stack.enter_context(ExitStack())  # opened after the outputs, but closed last
+            for name, is_wanted in OUTPUTS.items():
+                if is_wanted(self.context):
+                    self.listeners.append(resolve_name(name)(self.context))
+                    stack.callback(self.listeners[-1].close)
+            self._open_database()
+            store.callback(self.writer.close)
+            self._tell(lambda listener: listener.on_start(self.writer))
+            if self._durable or self._is_heard("on_findings"):
+                self._blame = LiveBlame(self.network, self.clock.steady, self.health, self._found)
                 stack.callback(self._blame.close)
-                self._recall(self._blame)
-            if outputs.console:
-                self._console = TerminalOutput(
-                    outputs.console, self.health, may_drop=not self.simulated
-                )
-                stack.callback(self._console.close)
+            if self._blame or self._is_heard("on_history"):
+                self._recall()
             self._stack = stack.pop_all()
         return self
 
@@ -138,88 +107,102 @@ class Sink:
         self._stack.close()
 
     @property
+    def network(self) -> Network:
+        return self.context.network
+
+    @property
     def guard(self) -> RepeatGuard:
         """For the decoder. What it sees is stored with the records."""
         return self.writer.guard
 
+    @property
+    def web_url(self) -> str | None:
+        return next((one.url for one in self.listeners if hasattr(one, "url")), None)
+
     def use(self, network: Network) -> None:
-        """The folder has changed."""
-        self.network = network
-        if self._view:
-            self._view.network = network
-        if self._blame:
-            self._blame.network = network
+        """Go on with the folder as it now is."""
+        if network is not self.network:
+            self.context.network = network
+            if self._blame:
+                self._blame.network = network
+            self._tell(lambda listener: listener.on_network(network))
 
     def publish(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
-        """Call it with none when idle, about once a second."""
-        self._keep_steps()
-        if records or reports:
-            is_stored = self.writer.keep(records, reports)
-            if self._mqtt:
-                self._mqtt.notify(() if is_stored else records)
+        """Store, then show. Call it with nothing about once a second when idle."""
+        self._keep_clock_steps()
+        if (records or reports) and not self.writer.keep(records, reports):
+            self._tell(lambda listener: listener.on_unstored(records))
         self.show(records, reports)
 
     def show(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
-        """`publish`, for what the caller has stored itself."""
+        """Like `publish`, for what the caller has stored itself."""
         if records or reports:
-            if self._view:
-                self._view.add(records, reports)
+            self._tell(lambda listener: listener.on_records(records, reports))
             if self._blame:
                 self._blame.add(records, reports)
-        if records:
-            if self._console:
-                self._console.show(records, self.network)
-            if self._on_record:
-                for record in records:
-                    self._on_record(record)
+        if self._on_record:
+            for record in records:
+                self._on_record(record)
         if self._on_report:
             for report in reports:
                 self._on_report(report)
-        if self._console:
-            self._console.check()
         if time.monotonic() >= self._chores_at:
             self._chores_at = time.monotonic() + _CHORES_S
-            self.clock.look()
-            self._keep_steps()
-            self.writer.tidy(0 if self.simulated else self.network.settings.rsu.keep_days * _DAY_S)
-            self.health.log()
+            self._do_chores()
 
-    def show_rsus(self, troubles: dict[str, str | None]) -> None:
-        """A collector's RSUs, and what is wrong with each."""
-        if self._view:
-            self._view.rsus = troubles
+    def show_rsus(self, troubles: Mapping[str, str | None]) -> None:
+        """Where there are several RSUs: what is wrong with each, or None."""
+        if troubles != self._rsus:
+            self._rsus = troubles
+            self._tell(lambda listener: listener.on_rsus(troubles))
 
-    def _recall(self, blame: LiveBlame) -> None:
-        records, reports = self.writer.latest(_HISTORY), self.writer.latest_reports(_HISTORY)
-        if self._view:
-            self._view.add(records, reports, history=True)
-        now = self.clock.wall()
-        blame.add([one for one in records if 0 <= now - (one.time or 0) < WINDOW_S], ())
+    def end(self) -> None:
+        """A simulation has finished. The outputs stay open until the block is left."""
+        self._tell(lambda listener: listener.on_end())
 
-    def _announce(self, findings: list[Finding]) -> None:
-        self.findings = findings
-        if self._view:
-            self._view.findings = findings
-        if self._mqtt:
-            self._mqtt.announce(findings)
+    def _tell(self, event: Callable[[Listener], None]) -> None:
+        with self._lock:
+            for listener in self.listeners:
+                event(listener)
 
-    def _keep_steps(self) -> None:
-        for step in self.clock.take_steps():
-            if self._view:
-                self._view.shift(step.by_s)
-            self.writer.keep_step(step)
+    def _is_heard(self, event: str) -> bool:
+        ignored = getattr(Listener, event)
+        return any(getattr(type(listener), event) is not ignored for listener in self.listeners)
 
-    def _serve(self, stack: ExitStack, address: Address) -> None:
-        from rsu_decoder.outputs.web.server import WebServer
-        from rsu_decoder.outputs.web.site import site
-
-        self._view = NetworkView(self.network, self.clock.wall())
-        title = "simulation" if self.simulated else rsu_name(self.network)
-        server = WebServer(
-            address, site(self._view, self.health, self.clock.wall, title), self.health
+    def _open_database(self) -> None:
+        self.writer = StoreWriter(
+            self.database,
+            self.health,
+            self.network.settings.rsu.duplicate_window_s,
+            self.clock,
+            afresh=self.simulated,
+            durable=self._durable,
+            compact=self._compact,
         )
-        stack.callback(server.close)
-        self.web_url = server.url
-        _log.info("live map: %s", server.url)
-        if server.is_public:
-            _log.warning("anyone who can reach %s can read the payloads and paths", address)
+        if self.writer.has_large_pages and self.context.role == "rsu":
+            _log.info("to spare an SD card, start once with --compact; see docs/daemon.md")
+
+    def _recall(self) -> None:
+        records, reports = self.writer.latest(_HISTORY), self.writer.latest_reports(_HISTORY)
+        self._tell(lambda listener: listener.on_history(records, reports))
+        if self._blame:
+            now = self.clock.wall()
+            self._blame.add([one for one in records if 0 <= now - (one.time or 0) < WINDOW_S], ())
+
+    def _found(self, findings: list[Finding]) -> None:
+        self.findings = findings
+        self._tell(lambda listener: listener.on_findings(findings))
+
+    def _do_chores(self) -> None:
+        self.clock.look()
+        self._keep_clock_steps()
+        self.writer.tidy(0 if self.simulated else self.network.settings.rsu.keep_days * _DAY_S)
+        self._tell(lambda listener: listener.on_tick())
+        self.health.log()
+
+    def _keep_clock_steps(self) -> None:
+        for step in self.clock.take_steps():
+            self.writer.keep_step(step)
+            with self._lock:
+                for listener in self.listeners:
+                    listener.on_clock_step(step)

@@ -6,7 +6,7 @@ from ipaddress import IPv6Address
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from rsu_decoder.inputs.schema import SettingError, number, one_of, setting, text, whole
+from rsu_decoder.inputs.schema import SettingError, flag, number, one_of, setting, text, whole
 from rsu_decoder.recovery.algorithms import ALGORITHMS
 from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES
 
@@ -114,6 +114,7 @@ class MqttSettings:
     client_id: str | None = setting(_name, None)
     resend_s: float = setting(number(0, 3600), 15.0)
     rsus: frozenset[str] | None = setting(_names, None)
+    home_assistant: bool = setting(flag, False)
 
     def __post_init__(self) -> None:
         for name, needed in (("password_file", "username"), ("key_file", "cert_file")):

@@ -1,3 +1,6 @@
 """Where records go after the database."""
 
-__all__ = ["exports", "mqtt", "mqtt_client", "mqtt_connection", "terminal", "web"]
+__all__ = [
+    "exports", "listener", "mqtt", "mqtt_client", "mqtt_connection", "mqtt_queues", "terminal",
+    "web",
+]  # fmt: skip

@@ -8,12 +8,12 @@ import json
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing, suppress
-from typing import Any, Protocol
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from typing import Any
 
-from rsu_decoder.common.health import Health
-from rsu_decoder.network.daemon_settings import Broker
+from rsu_decoder.blame.finding import Finding
 from rsu_decoder.network.network import Network
+from rsu_decoder.outputs.listener import Listener, OutputContext
 from rsu_decoder.outputs.mqtt_client import ClientMaker
 from rsu_decoder.outputs.mqtt_connection import (
     STUCK_S,
@@ -26,6 +26,7 @@ from rsu_decoder.outputs.mqtt_connection import (
 from rsu_decoder.outputs.mqtt_queues import Queue, RetainedState, StoredQueue, UnstoredQueue
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
+from rsu_decoder.store.process_lock import process_lock
 from rsu_decoder.store.writer import StoreWriter
 
 HEARTBEAT_S = 30.0
@@ -38,26 +39,29 @@ _GRACE_S = 5.0  # lets subscribers return to a restarted broker before the backl
 _CLOSE_S = 5.0
 
 
-class _Finding(Protocol):
-    def to_json(self) -> dict[str, Any]: ...
+def mqtt_lock(network: Network) -> AbstractContextManager[None]:
+    """Two would share a client id and a cursor, and throw each other off the broker."""
+    busy = (
+        f"another daemon or a collector already uses {network.folder} with MQTT; "
+        "stop it, or give this one its own copy of the folder"
+    )
+    return process_lock(network.folder / ".mqtt-lock", busy)
 
 
-class MqttOutput:
-    def __init__(
-        self,
-        network: Network,
-        broker: Broker,
-        name: str,
-        writer: StoreWriter,
-        health: Health,
-        clock: Callable[[], float] = time.time,
-    ) -> None:
-        """`clock` is the one that gives records their times."""
-        settings = network.settings.mqtt
+class MqttOutput(Listener):
+    def __init__(self, context: OutputContext) -> None:
+        super().__init__(context)
+        network, broker, name = context.network, context.outputs.mqtt, context.name
+        assert broker
         self._maker = ClientMaker(network, broker, f"rsu {name}")
         self._address, self._name, self._tag = broker.address, name, network.tag
-        self._topic = f"{settings.topic}/{name}"
-        self._health, self._clock = health, clock
+        self._topic = context.topics.prefix
+        self._health, self._clock = context.health, context.clock.wall
+        self._stack = ExitStack()
+        self._stack.enter_context(mqtt_lock(network))
+
+    def on_start(self, writer: StoreWriter) -> None:
+        settings, health = self.context.network.settings.mqtt, self._health
         self._status = RetainedState(f"{self._topic}/status", "online")
         self._findings = RetainedState(f"{self._topic}/findings")
         self._unstored: UnstoredQueue[Record] = UnstoredQueue(self._record)
@@ -78,15 +82,16 @@ class MqttOutput:
         writer.follow()
         self._thread = threading.Thread(target=self._run, name="ncee-mqtt", daemon=True)
         self._thread.start()
+        self._stack.callback(self._stop)
+        self.context.topics.wake = self._has_news.set
 
-    def notify(self, unstored: Sequence[Record] = ()) -> None:
-        """There is something new in the database, or these records that it could not take."""
-        if lost := self._unstored.put(unstored):
-            self._health.count({"mqtt": lost})
+    def on_unstored(self, records: Sequence[Record]) -> None:
+        self._health.count({"mqtt": self._unstored.put(records)})
+
+    def on_records(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
         self._has_news.set()
 
-    def announce(self, findings: Iterable[_Finding]) -> None:
-        """All that stand at present."""
+    def on_findings(self, findings: Sequence[Finding]) -> None:
         body = findings_body(self._name, findings)
         # A restarted daemon knows of none at first. The last run's stand until the first heartbeat.
         if self._findings.body or body != findings_body(self._name, ()):
@@ -94,6 +99,9 @@ class MqttOutput:
             self._has_news.set()
 
     def close(self) -> None:
+        self._stack.close()
+
+    def _stop(self) -> None:
         """What cannot be sent in a few seconds waits in the database for the next run."""
         self._give_up_at = time.monotonic() + _CLOSE_S - 1
         self._is_closing.set()
@@ -125,6 +133,7 @@ class MqttOutput:
             problem += f". If this recurs, see that no other RSU is named {self._name}"
         self._health.report("mqtt", problem)
         self._refused.clear()
+        self.context.topics.resend()
         for queue in (self._status, self._findings, *self._stored):
             queue.rewind()
 
@@ -159,7 +168,7 @@ class MqttOutput:
         while (left_s := grace_end - time.monotonic()) > 0 and not self._is_closing.is_set():
             self._is_closing.wait(min(left_s, _IDLE_S))
             connection.poll()
-        queues = (self._status, *self._stored, self._unstored, self._findings)
+        queues = (self._status, *self._stored, self._unstored, self._findings, self.context.topics)
         heartbeat_at = time.monotonic() + HEARTBEAT_S
         while time.monotonic() < self._give_up_at:
             self._has_news.clear()
@@ -227,5 +236,5 @@ class MqttOutput:
         return Message(f"{self._topic}/{kind}/{record.source}", body)
 
 
-def findings_body(name: str, findings: Iterable[_Finding]) -> str:
+def findings_body(name: str, findings: Iterable[Finding]) -> str:
     return json.dumps({"rsu": name, "findings": [finding.to_json() for finding in findings]})

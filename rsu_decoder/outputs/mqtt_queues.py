@@ -115,3 +115,50 @@ class RetainedState:
 
     def rewind(self) -> None:
         self._accepted = None
+
+
+class Topics:
+    """Retained topics and subscriptions, for outputs that share the one connection. Any thread.
+
+    Everything is sent again, and subscribed to again, on each new connection.
+    """
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+        """Such as "ncee/north". `PREFIX/status` is "online" or "offline", with a last will."""
+        self.subscriptions: dict[str, Callable[[str, bytes, bool], None]] = {}
+        self.wake: Callable[[], None] = lambda: None
+        self._lock = threading.Lock()
+        self._bodies: dict[str, str] = {}
+        self._unsent: dict[str, str] = {}
+        self._peeked: list[Message] = []
+
+    def retain(self, topic: str, body: str) -> None:
+        """Only the latest body is sent, and only if it has changed. "" removes the topic."""
+        with self._lock:
+            if self._bodies.get(topic) == body:
+                return
+            self._bodies[topic] = self._unsent[topic] = body
+        self.wake()
+
+    def resend(self, prefix: str = "") -> None:
+        """Send again every retained topic that starts so."""
+        with self._lock:
+            self._unsent |= {t: body for t, body in self._bodies.items() if t.startswith(prefix)}
+        self.wake()
+
+    def subscribe(self, topics: str, callback: Callable[[str, bytes, bool], None]) -> None:
+        """`callback(topic, payload, is_retained)` runs in the connection's thread."""
+        self.subscriptions = self.subscriptions | {topics: callback}
+        self.wake()
+
+    def peek(self, limit: int) -> list[Message]:
+        with self._lock:
+            self._peeked = [Message(*item, True) for item in islice(self._unsent.items(), limit)]
+        return self._peeked
+
+    def accept(self, count: int) -> None:
+        with self._lock:
+            for topic, body, _ in self._peeked[:count]:
+                if self._unsent.get(topic) == body:
+                    del self._unsent[topic]

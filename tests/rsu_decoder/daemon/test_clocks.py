@@ -49,7 +49,7 @@ def test_a_step_deletes_nothing_ages_nothing_and_is_marked(roadside, step, first
     (again,) = roadside.expect(sent)
     assert (again.duplicate, again.seal) == (True, "ok")
     assert again.time == pytest.approx(time.time(), abs=60)
-    state = roadside.sink._view.snapshot(time.time())
+    state = roadside.sink.listeners[0].view.snapshot(time.time())
     assert (state["alerts"], state["now"] - state["nodes"][2]["seen"] < 60) == ([], True)
     roadside.stop()
     assert len(stored(roadside)) == 2

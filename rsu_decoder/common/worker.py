@@ -1,0 +1,96 @@
+"""The one way to run and stop a thread on the host.
+
+    def work(worker):
+        while worker.sleep(5):      # False as soon as it is asked to stop
+            ...
+    worker = Worker("name", work, health)
+    worker.stop()                   # asks, and waits until `work` has returned
+
+A thread that stops calling `sleep`, `idle` or `beat`, or that ends with an exception, becomes the
+problem "thread" in Health. That fails /health and stops the pings to systemd's watchdog.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext
+
+from rsu_decoder.common.health import Health
+from rsu_decoder.common.waiting import wait_in_slices
+
+
+class Worker:
+    """Starts at once. It is a daemon thread, so one that hangs cannot keep the process alive."""
+
+    def __init__(
+        self,
+        name: str,
+        work: Callable[["Worker"], object],
+        health: Health | None = None,
+        stuck_s: float = 60.0,
+    ) -> None:
+        """`stuck_s` is the longest time between two signs of life. With no `health`, any is."""
+        self.failure: BaseException | None = None
+        """The exception that ended `work`."""
+        self._stopping, self._woken, self._ended = (threading.Event() for _ in range(3))
+        self._pulse = health.heartbeat(name, stuck_s) if health else None
+        threading.Thread(target=self._run, args=(work,), name=f"ncee-{name}", daemon=True).start()
+
+    # For `work` itself.
+
+    @property
+    def is_stopping(self) -> bool:
+        return self._stopping.is_set()
+
+    def beat(self) -> None:
+        """A sign of life, for work that goes on without a wait."""
+        if self._pulse:
+            self._pulse()
+
+    def sleep(self, seconds: float) -> bool:
+        """Wait, unless asked to stop. Returns whether to go on."""
+        self._stopping.wait(seconds)
+        self.beat()
+        return not self.is_stopping
+
+    def idle(self, seconds: float) -> bool:
+        """Like `sleep`, but `wake` ends it too, even one that came since the last `idle`."""
+        if not self.is_stopping:
+            self._woken.wait(seconds)
+            self._woken.clear()
+        self.beat()
+        return not self.is_stopping
+
+    # For other threads.
+
+    @property
+    def is_running(self) -> bool:
+        return not self._ended.is_set()
+
+    def wake(self) -> None:
+        self._woken.set()
+
+    def stop(self, patience_s: float | None = None) -> bool:
+        """Ask it to stop, and wait as `join` does."""
+        self._stopping.set()
+        self._woken.set()
+        return self.join(patience_s)
+
+    def join(self, patience_s: float | None = None) -> bool:
+        """Wait for its end, for ever by default. Returns whether it has ended. Ctrl-C works."""
+        if patience_s is None:
+            return wait_in_slices(self._ended.wait)
+        return self._ended.wait(patience_s)
+
+    def check(self) -> None:
+        """Raise the exception that ended it, if one did."""
+        if self.failure:
+            raise self.failure
+
+    def _run(self, work: Callable[["Worker"], object]) -> None:
+        try:
+            with self._pulse or nullcontext():
+                work(self)
+        except BaseException as error:
+            self.failure = error
+        finally:
+            self._ended.set()
