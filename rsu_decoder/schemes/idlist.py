@@ -57,7 +57,9 @@ class IdList(Scheme):
             if max(path) >= context.nodes or ids >> (packet.hops - 1) * bits:
                 return Recovery("inconsistent", detail="the list has an id that is no node's")
             if len(set(path)) < len(path):
-                return Recovery("inconsistent", detail=f"routing loop: {context.spell(path)}")
+                return Recovery(
+                    "inconsistent", detail=f"routing loop: {context.spell(path)}", loop=path
+                )
             if last_relay not in (None, path[-2]):
                 return Recovery("inconsistent")
             return Recovery("unique", path)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import astuple, dataclass
-from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from node_firmware.interfaces import Config
 from rsu_decoder.codebook.codebook import Codebook
@@ -22,13 +22,6 @@ class Packet(NamedTuple):
 
 PathFinder = Callable[[Packet, int | None], Recovery]
 """From a packet and its last relay, if known."""
-
-
-@runtime_checkable
-class LearningFinder(Protocol):
-    """A PathFinder that is quick on routes it has seen, and slow on the rest."""
-
-    def needs_search(self, packet: Packet) -> bool: ...
 
 
 class Context(NamedTuple):

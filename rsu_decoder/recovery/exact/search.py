@@ -17,7 +17,7 @@ from rsu_decoder.codebook.paths import is_enumerable
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.recovery.exact.beam import Beam, Bytes, log_chances
 from rsu_decoder.recovery.exact.budget import DEFAULT_STEPS, Budget
-from rsu_decoder.recovery.exact.explain import explain
+from rsu_decoder.recovery.exact.explain import Explanation, find_fault
 from rsu_decoder.recovery.exact.meet import MeetInTheMiddle, is_quick
 from rsu_decoder.recovery.result import FLOAT_TOLERANCE, NodePath, Provenance, Recovery, conclude
 
@@ -81,8 +81,8 @@ class ExactSearch:
         recovery = conclude(paths, exhaustive=complete)
         if paths:
             return recovery
-        detail = self._explain(source, hops, np.frombuffer(field, np.uint8), last_relay)
-        return replace(recovery, detail=detail)
+        detail, loop = self._explain(source, hops, np.frombuffer(field, np.uint8), last_relay)
+        return replace(recovery, detail=detail, loop=loop)
 
     def _paths(
         self, source: int, hops: int, field: bytes, last_relay: int | None
@@ -131,11 +131,11 @@ class ExactSearch:
         self.steps += budget.spent
         return list(found), last.complete
 
-    def _explain(self, source: int, hops: int, field: Bytes, last_relay: int | None) -> str | None:
+    def _explain(self, source: int, hops: int, field: Bytes, last_relay: int | None) -> Explanation:
         total = int(field.sum())
         signed = [count for count in (hops, hops - 1) if self._weighs_right(total, count)]
         if not signed:
-            return None
+            return Explanation()
         sides = []
         for beam, start in ((self._outward, source), (self._inward, 0)):
             budget = Budget(self._explaining_steps // 2)
@@ -143,15 +143,15 @@ class ExactSearch:
             sides.append(list(beam.levels(start, field, hops, width, budget)))
             self.steps += budget.spent
             if len(sides[0][1].walks) == 0:
-                return None  # whatever went wrong later, the source signed its own hop
+                return Explanation()  # whatever went wrong later, the source signed its own hop
         outward, inward = sides
         if not (outward[-1].complete and inward[-1].complete):
             # Some causes were never tried, so the one found must be unlikely to fit by chance.
             for count in signed:
                 causes = count * log(self._codebook.nodes) + log(hops)
                 if field.max() <= count and causes + self._log_chance(field, count) > log(_DOUBT):
-                    return None
-        return explain(self._codebook, outward, inward, hops, last_relay)
+                    return Explanation()
+        return find_fault(self._codebook, outward, inward, hops, last_relay)
 
     @property
     def _explaining_steps(self) -> int:
