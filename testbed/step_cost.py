@@ -34,7 +34,7 @@ class StepCost(NamedTuple):
 
 
 def step_cost(settings: Settings, payload_bytes: int) -> StepCost:
-    config, seal_hash = NodeConfig.shared(settings), getattr(settings, "seal_hash", "hmac")
+    config, seal_hash = NodeConfig.shared(settings), settings.seal_hash
     packet_bytes = wire.payload_at(config.seal) + payload_bytes
     # HMAC's key fills a block of its own, which the tags' figures include.
     key_bytes = _KEY_BYTES * (seal_hash != "hmac")
