@@ -6,6 +6,7 @@ import os
 import zlib
 from collections.abc import Generator, Iterator
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 
 from rsu_decoder.common.errors import InputError
@@ -50,7 +51,7 @@ class _Counted:
         self.total = 0
 
     def read(self, size: int) -> bytes:
-        data = self._file.read(size)
+        data = self._file.read(min(size, 2**13))  # so that the count is of what was unpacked
         self.total += len(data)
         return data
 
@@ -63,6 +64,15 @@ def _unpacked(path: Path, file: io.BufferedReader) -> Iterator[bytes]:
     if not start.startswith(_GZIP):
         yield from iter(lambda: file.read(_CHUNK_BYTES), b"")
         return
+    if file.seekable():
+        # Unpacking is far quicker than parsing, so a bomb is looked for before any of it is parsed.
+        for _ in islice(_gunzipped(path, file), _ANY_RATIO_BYTES // _CHUNK_BYTES + 1):
+            pass
+        file.seek(0)
+    yield from _gunzipped(path, file)
+
+
+def _gunzipped(path: Path, file: io.BufferedReader) -> Iterator[bytes]:
     packed = _Counted(file)
     with gzip.GzipFile(fileobj=packed, mode="rb") as unpacked:  # type: ignore[call-overload]
         while chunk := unpacked.read(_CHUNK_BYTES):

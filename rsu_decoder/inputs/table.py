@@ -11,6 +11,11 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.text import TextFile
 
 MAX_LINE_CHARS = 4096
+SEPARATORS = (";", "\t", "|", ",", None)
+"""In the order to try them. None is white space."""
+_COMMENT = ("#", "%", "//")
+# Blank lines and comments that a file may have, and how many more for each line of data.
+_EMPTY_LINES, _EMPTY_LINES_PER_ROW = 100_000, 10
 _SPREADSHEET_ERROR = re.compile(r'[ "]*(#(N/A|DIV/0!|NAME\?|(REF|VALUE|NUM|NULL)!))')
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 
@@ -27,13 +32,24 @@ class Row(NamedTuple):
 
 def read_lines(file: TextFile, longest: int = MAX_LINE_CHARS) -> Iterator[Row]:
     """Each line that is not blank, as a row of one cell. What a # means is the caller's to say."""
+    allowed = _EMPTY_LINES
     for number, line in enumerate(file.lines(longest), 1):
+        is_empty = not line.strip(" \t,;|\"'\xa0") or is_comment(line)
+        allowed += -1 if is_empty else _EMPTY_LINES_PER_ROW
+        if allowed < 0:
+            raise Row(file.path, number, []).error(
+                "nearly all lines so far are blank or comments; remove those"
+            )
         if not line.isascii():
             line = unicodedata.normalize("NFKC", line).replace("\u200b", "").replace("−", "-")
         if error := _SPREADSHEET_ERROR.match(line):  # which would pass for a comment
             raise Row(file.path, number, []).error(f"{error[1]} is a spreadsheet's error; mend it")
         if line.strip() and not line.startswith("```"):
             yield Row(file.path, number, [line.strip(" ")])
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(" \t\"'").startswith(_COMMENT)
 
 
 def split_cells(row: Row, separator: str | None) -> Row:

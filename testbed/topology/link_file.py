@@ -2,25 +2,31 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from heapq import heappop, heappush
+from itertools import chain, filterfalse, islice
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 from node_firmware.wire import RSU
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.printable import printable
 from rsu_decoder.common.words import count
+from rsu_decoder.inputs.table import read_lines
 from rsu_decoder.inputs.text import TextFile
 from rsu_decoder.network.settings import MAX_NODES
+from testbed.topology import link_matrix
 from testbed.topology.formats import refuse_known
-from testbed.topology.link_rows import Sample, link_rows
+from testbed.topology.link_rows import Sample, has_header, link_rows
 from testbed.topology.links import LinkTable
-from testbed.topology.node_link import NodeLink, is_json
+from testbed.topology.node_link import read_graph
 from testbed.topology.numbering import Roll, label_key, number
 
 DEFAULT_PDR = 0.95
 _MAX_LINKS = 200_000
+_LONGEST_LINE = 32 * link_matrix.MAX_NODES  # numpy.savetxt takes 25 characters for a number
 _EARLY_ROWS = 20_000  # a table that names no RSU by then is taken to go by ids
 
 _Links = dict[tuple[str, str], float]
@@ -35,19 +41,30 @@ class LinkFile(NamedTuple):
 
 
 def read_links(
-    path: Path, roll: Roll, *, pdr: float | None = None, undirected: bool = False
+    path: Path,
+    roll: Roll,
+    *,
+    pdr: float | None = None,
+    undirected: bool = False,
+    nearest: bool = False,
 ) -> LinkFile:
-    """`pdr` is for links with no quality. `undirected` adds each reverse link that is missing."""
+    """`pdr` is for links with no quality. `undirected` adds each reverse link that is missing.
+
+    With `nearest`, a mesh that is too large for the network is cut to the nodes nearest the RSU.
+    """
     file = TextFile(path, legacy=True)
     refuse_known(file, "links")
-    reader = _Reader(path, roll, pdr or DEFAULT_PDR)
+    reader = _Reader(path, roll, pdr or DEFAULT_PDR, nearest)
     aliases: dict[str, str] = {}
-    if is_json(file):
-        graph = NodeLink(file)
-        links, aliases = reader.read(graph.samples(), is_log=False), graph.aliases
+    if graph := read_graph(file):
+        links, aliases = reader.read(graph.samples, is_log=False), graph.aliases
         undirected |= not graph.is_directed
     else:
-        links = reader.read(link_rows(file, has_default=pdr is not None), is_log=True)
+        links = reader.read(_table_samples(file, has_default=pdr is not None), is_log=True)
+    if reader.unrated:
+        unread = f"; {graph.unread_key!r} is not read as one" if graph and graph.unread_key else ""
+        unrated = count(reader.unrated, "link")
+        _log.info("%s with no quality: pdr %g%s", unrated, pdr or DEFAULT_PDR, unread)
     if pdr is not None and not reader.unrated:
         _log.warning("--pdr changes nothing: every link in %s has a quality of its own", path)
     if undirected:
@@ -72,9 +89,18 @@ def read_links(
     return LinkFile(LinkTable(table), numbering)
 
 
+def _table_samples(file: TextFile, *, has_default: bool) -> Iterator[Sample]:
+    lines = read_lines(file, _LONGEST_LINE)
+    most_lines = 2 * link_matrix.MAX_NODES  # with its titles and comments
+    head = list(islice(lines, most_lines))
+    may_be_matrix = len(head) < most_lines and not has_header(head)
+    matrix = link_matrix.matrix_samples(head) if may_be_matrix else None
+    return matrix or link_rows(file.path, chain(head, lines), has_default=has_default)
+
+
 class _Reader:
-    def __init__(self, path: Path, roll: Roll, default: float) -> None:
-        self._path, self._roll, self._default = path, roll, default
+    def __init__(self, path: Path, roll: Roll, default: float, nearest: bool) -> None:
+        self._path, self._roll, self._default, self._nearest = path, roll, default, nearest
         self.first: dict[str, tuple[str, Sample]] = {}
         """Each node's spelling, and where it first stands."""
         self.unrated = 0
@@ -82,7 +108,9 @@ class _Reader:
     def read(self, samples: Iterable[Sample], *, is_log: bool) -> _Links:
         """A log's samples are averaged. Of a graph's parallel links the best is taken."""
         key_of = lru_cache(2**16)(label_key)
-        totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0, 0.0])
+        # For each link and channel: the sum of its samples, their number and the best.
+        totals: dict[tuple[str, str], dict[int | None, tuple[float, int, float]]] = {}
+        scales: dict[str, set[tuple[str, str]]] = defaultdict(set)
         for rows, sample in enumerate(samples, 1):
             link = key_of(sample.src), key_of(sample.dst)
             if link[0] == link[1]:
@@ -92,36 +120,69 @@ class _Reader:
                 self.first.setdefault(link[1], (sample.dst, sample))
                 if len(totals) == _MAX_LINKS:
                     raise sample.row.error(f"over {_MAX_LINKS:,} links; cut the file down")
+                totals[link] = {}
             value = self._default if sample.pdr is None else sample.pdr
             self.unrated += sample.pdr is None
-            total = totals[link]
-            total[:] = total[0] + value, total[1] + 1, max(total[2], value)
-            if rows % _EARLY_ROWS == 0 and not self._root({}):
+            if sample.scale:
+                scales[sample.scale].add(link)
+            for channel in sample.channels or (None,):
+                total, size, best = totals[link].get(channel, (0.0, 0, 0.0))
+                totals[link][channel] = total + value, size + 1, max(best, value)
+            if rows % _EARLY_ROWS == 0 and not (self._nearest or self._root({})):
                 self._check_are_ids()
-        if self.unrated:
-            _log.info("%s with no quality: pdr %g", count(self.unrated, "link"), self._default)
-        if not is_log:
-            return {link: best for link, (_, _, best) in totals.items()}
-        if repeated := sum(size > 1 for _, size, _ in totals.values()):
+        if is_log:
+            links = self._means(totals)
+        else:
+            links = {link: channels[None][2] for link, channels in totals.items()}
+        for scale, converted in scales.items():
+            self._say_range(f"read {scale}", [links[link] for link in converted])
+        return links
+
+    def _means(
+        self, totals: dict[tuple[str, str], dict[int | None, tuple[float, int, float]]]
+    ) -> _Links:
+        """A k7 log has no row for a channel on which nothing was heard, so that counts as 0.
+
+        Channels that no link has were not measured, or were cut from the file.
+        """
+        measured = {channel for own in totals.values() for channel in own} - {None}
+        links = {}
+        for link, own in totals.items():
+            means = {channel: total / size for channel, (total, size, _) in own.items()}
+            each = (means.get(channel, means.get(None, 0)) for channel in measured or means)
+            links[link] = round(fmean(each), 12)
+        if measured:
+            channels = count(len(measured), "channel")
+            how = f"took each link's mean over {channels}, with 0 for one that has no row"
+            self._say_range(how, list(links.values()))
+        elif repeated := sum(own[None][1] > 1 for own in totals.values()):
             _log.info("%s with several rows: their mean is taken", count(repeated, "link"))
-        return {link: round(total / size, 12) for link, (total, size, _) in totals.items()}
+        return links
+
+    def _say_range(self, how: str, pdrs: list[float]) -> None:
+        _log.info("%s: %s: pdr %.3g to %.3g", self._path, how, min(pdrs), max(pdrs))
 
     def ids(self, links: _Links, aliases: dict[str, str]) -> dict[str, int]:
         roll, root = self._roll, self._root(aliases)
-        if roll.root is None and (not root or self.first.keys() <= roll.known().keys()):
+        fits = self.first.keys() <= roll.known().keys()
+        if self._nearest and not (root or fits) and str(RSU) in self.first:
+            root = str(RSU)
+        if roll.root is None and (not root or fits):
             self._check_are_ids()
             return {key: node for key, node in roll.known().items() if key in self.first}
         if root not in self.first:
             some = ", ".join(label for label, _ in list(self.first.values())[:5]) or "none"
             raise InputError(f"--root {roll.root} is not in {self._path}, whose nodes begin {some}")
-        keys = set(self.first)
+        keys = list(self.first)
         if len(keys) > roll.nodes:
-            keys = _joined_to(root, links)
-            _check_room(self._path, len(keys), roll.nodes)
-            _log.info(
-                "left out %s with no way to the RSU", count(len(self.first) - len(keys), "node")
-            )
-        return number(keys, root, roll)
+            keys = _nearest_first(root, links)
+            if not self._nearest:
+                _check_room(self._path, len(keys), roll.nodes)
+            if islands := len(self.first) - len(keys):
+                _log.info("left out %s with no way to the RSU", count(islands, "node"))
+            if len(keys) > roll.nodes:
+                _log.info("kept the %d nodes nearest the RSU, of %d", roll.nodes, len(keys))
+        return number(keys[: roll.nodes], root, roll)
 
     def _root(self, aliases: dict[str, str]) -> str:
         """Empty if only the id 0 could say."""
@@ -144,19 +205,30 @@ class _Reader:
                 raise sample.row.error(f"{problem}; to have the nodes numbered, give --root NAME")
 
 
-def _joined_to(root: str, links: _Links) -> set[str]:
-    neighbours = defaultdict(list)
-    for src, dst in links:
-        neighbours[src].append(dst)
-        neighbours[dst].append(src)
-    reached, ring = {root}, {root}
-    while ring := {other for node in ring for other in neighbours[node]} - reached:
-        reached |= ring
-    return reached
+def _nearest_first(root: str, links: _Links) -> list[str]:
+    """The nodes that are joined to `root`, by the transmissions that their best route would take.
+
+    So each comes after the relays that it needs. Links that work one way count as very costly.
+    """
+    neighbours: dict[str, dict[str, float]] = defaultdict(dict)
+    for (src, dst), pdr in links.items():
+        cost = 1 / max(pdr * links.get((dst, src), 0), 1e-9)
+        neighbours[src][dst] = neighbours[dst][src] = cost
+    reached: dict[str, None] = {}
+    frontier = [(0.0, root)]
+    while frontier:
+        cost, node = heappop(frontier)
+        if node not in reached:
+            reached[node] = None
+            for other in filterfalse(reached.__contains__, neighbours[node]):
+                heappush(frontier, (cost + neighbours[node][other], other))
+    return list(reached)
 
 
 def _check_room(path: Path, needed: int, nodes: int) -> None:
     if needed > nodes:
-        fix = f"make one with --nodes {needed}"
-        fix = fix if needed <= MAX_NODES else f"none has over {MAX_NODES}, so cut the file down"
-        raise InputError(f"{path} joins {needed:,} nodes, and the network has {nodes}; {fix}")
+        larger = f"make one with --nodes {needed}, or " * (needed <= MAX_NODES)
+        raise InputError(
+            f"{path} joins {needed:,} nodes, and the network has {nodes}; {larger}keep those "
+            "nearest the RSU with --nearest"
+        )

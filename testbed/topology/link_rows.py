@@ -1,13 +1,17 @@
 """Reads a table of links, or a log with many samples of each, one row at a time."""
 
+import logging
 import re
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
 from typing import NamedTuple
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.table import Row, read_lines, split_cells, to_number, to_ratio
-from rsu_decoder.inputs.text import TextFile
+from rsu_decoder.common.words import count
+from rsu_decoder.inputs.table import SEPARATORS, Row, is_comment, split_cells, to_number, to_ratio
+
+LOSS_SCALE = "the share of frames lost"
 
 _COLUMNS = ("src", "dst", "pdr")
 _SYNONYMS = {
@@ -20,9 +24,9 @@ _MEANINGFUL = (*_COLUMNS, "loss")
 _FILLERS = re.compile(r"\b(id|node|packet|ratio|rate|mean|avg|percent|pct)\b|[%()\[\]]")
 _PERCENT = re.compile(r"%|percent|pct", re.IGNORECASE)
 _NOT_RATIOS = ("etx", "rssi", "cost", "gain", "snr", "lqi", "distance")
-_SEPARATORS = (";", "\t", "|", ",", None)
-_COMMENT = ("#", "%", "//")
 _TITLE_LINES = 100
+
+_log = logging.getLogger(__name__)
 
 
 class Sample(NamedTuple):
@@ -30,6 +34,10 @@ class Sample(NamedTuple):
     dst: str
     pdr: float | None
     row: Row
+    scale: str = ""
+    """What the file had, in words, if `pdr` was converted."""
+    channels: tuple[int, ...] = ()
+    """In a k7 log, those that it was measured on. Empty means all."""
 
 
 class _Table(NamedTuple):
@@ -38,38 +46,60 @@ class _Table(NamedTuple):
     """As written."""
 
 
-def link_rows(file: TextFile, *, has_default: bool) -> Iterator[Sample]:
-    """`has_default` lets columns that we do not know stand where a pdr would."""
-    lines = read_lines(file)
-    (separator, header), first = _find_table(file, lines, has_default)
+def has_header(lines: Sequence[Row]) -> bool:
+    bare = (line._replace(cells=[line.cells[0].lstrip("#%/ ")]) for line in lines[:_TITLE_LINES])
+    return any(_is_header(split_cells(line, one).cells) for line in bare for one in SEPARATORS)
+
+
+def link_rows(path: Path, lines: Iterator[Row], *, has_default: bool) -> Iterator[Sample]:
+    """With `has_default`, a row needs no quality, and unknown columns may stand in its place."""
+    head = list(islice(lines, _TITLE_LINES))
+    is_k7 = any(line.cells[0].lstrip('"').startswith("{") for line in head)
+    (separator, header), lines = _find_table(path, chain(head, lines), has_default)
     names = _names(header)
     quality = next((name for name in ("pdr", "loss") if name in names), None)
     wanted = {name: names.index(name) for name in ("src", "dst", quality) if name}
     unit = "%" if quality and _PERCENT.search(header[wanted[quality]]) else ""
-    is_log = file.head.lstrip().startswith("{")
-    for line in chain(first, lines):
-        if line.cells[0].lstrip().startswith(_COMMENT):
+    channel_at = names.index("channel") if is_k7 and "channel" in names else None
+    first_blank, blanks, has_samples = None, 0, False
+    for line in lines:
+        if is_comment(line.cells[0]):
             continue
         row = _cells(line, separator, names)
         cells = row.cells + [""] * (len(names) - len(row.cells))
         if any(cells[len(names) :]):
             raise row.error("more cells than columns; write decimals with a point, as in 0.95")
-        values = [cells[at] for at in wanted.values()]
-        if not all(values):
-            if not any(cells) or (is_log and not all(values[:2])):  # k7 has rows about all links
-                continue
-            missing = list(wanted)[values.index("")]
-            raise row.error(f"no value for {missing}; each row needs src, dst and pdr")
-        pdr = to_ratio(values[2].removesuffix(unit) + unit) if quality else None
-        if quality and pdr is None:
+        src, dst, value = [*(cells[at] for at in wanted.values()), ""][:3]
+        if not any(cells) or (is_k7 and not (src and dst)):  # k7 has rows about all links
+            continue
+        if not (src and dst):
+            raise row.error(f"no value for {'dst' if src else 'src'}; a link needs both ends")
+        if quality and not (value or has_default):
+            first_blank, blanks = first_blank or row, blanks + 1
+            continue
+        value = value and value.removesuffix(unit) + unit
+        pdr = to_ratio(value)
+        if value and pdr is None:
             if _names(row.cells) == names:
                 continue
             raise row.error(
-                f"{quality} {values[2][:20]!r} is not a ratio from 0 to 1, or a percentage with %"
+                f"{quality} {value[:20]!r} is not a ratio from 0 to 1, or a percentage with %"
             )
+        scale = "a percentage" if value.endswith("%") else ""
         if quality == "loss" and pdr is not None:
-            pdr = round(1 - pdr, 12)
-        yield Sample(values[0], values[1], pdr, row)
+            pdr, scale = round(1 - pdr, 12), LOSS_SCALE
+        channels = (
+            re.findall(r"(?<![-.\d])\d{1,3}", cells[channel_at]) if channel_at is not None else ()
+        )
+        has_samples = True
+        yield Sample(src, dst, pdr, row, scale, tuple(map(int, channels)))
+    if first_blank and not has_samples:
+        raise first_blank.error(f"no value for {quality}; give one, or --pdr for all links")
+    if first_blank:
+        _log.warning(
+            "%s: skipped %s with no value for %s, the first on line %d; --pdr gives them one",
+            *(path, count(blanks, "row"), quality, first_blank.line),
+        )
 
 
 def _cells(line: Row, separator: str | None, names: list[str]) -> Row:
@@ -98,31 +128,35 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _find_table(
-    file: TextFile, lines: Iterator[Row], has_default: bool
-) -> tuple[_Table, list[Row]]:
-    """The columns, from a header, a comment or by default; and a row of data, if one was read."""
+    path: Path, lines: Iterator[Row], has_default: bool
+) -> tuple[_Table, Iterator[Row]]:
+    """The columns, from a header, a comment or by default; and the lines of data."""
     comments: list[Row] = []
     titles: list[Row] = []
     for line in lines:
-        text = line.cells[0].strip()
-        if text.lstrip("\"'").startswith(_COMMENT):
+        if is_comment(line.cells[0]):
             comments = [*comments[-_TITLE_LINES:], line]
             continue
-        for separator in _SEPARATORS:
+        for separator in SEPARATORS:
             cells = split_cells(line, separator).cells
             if _is_header(cells) and (separator or _has_quality(cells) or len(cells) == 2):
                 cells = _cells(line, separator, [""] * 2).cells if not separator else cells
-                return _checked(line, _Table(separator, cells), has_default), []
-        for separator in _SEPARATORS:
+                return _checked(line, _Table(separator, cells), has_default), lines
+        for separator in SEPARATORS:
             if width := _data_width(line, separator):
                 if titles:
                     _check_is_title(titles[-1], separator)
-                commented = _commented(comments, separator, width, has_default)
-                return commented or _Table(separator, list(_COLUMNS[:width])), [line]
+                rows = [line, *islice(lines, _TITLE_LINES)]
+                if width == 2 and _has_third_column(rows, separator):
+                    width = 3
+                table = _commented(comments, separator, width, has_default)
+                if table is None:
+                    _check_ends_are_nodes(rows, separator)
+                return table or _Table(separator, list(_COLUMNS[:width])), chain(rows, lines)
         titles.append(line)
         if len(titles) > _TITLE_LINES:
             break
-    raise InputError(f"{file.path} has no table of links; start it with the header src,dst,pdr")
+    raise InputError(f"{path} has no table of links; start it with the header src,dst,pdr")
 
 
 def _has_quality(cells: list[str]) -> bool:
@@ -143,13 +177,28 @@ def _data_width(line: Row, separator: str | None) -> int:
     return len(cells) if all(numeric[:2]) or (is_named and (separator or len(cells) == 3)) else 0
 
 
+def _has_third_column(rows: Iterable[Row], separator: str | None) -> bool:
+    return any(_data_width(row, separator) == 3 for row in rows if not is_comment(row.cells[0]))
+
+
+def _check_ends_are_nodes(rows: Iterable[Row], separator: str | None) -> None:
+    """With no header to say so, a ratio is never taken for a node's name."""
+    for row in rows:
+        for cell in split_cells(row, separator).cells[:2]:
+            if 0 < (to_number(cell) or 0) < 1 and not is_comment(row.cells[0]):
+                raise row.error(
+                    f"{cell} is not a node; name the columns with a header such as src,dst,pdr, "
+                    "or give a matrix as many rows as columns"
+                )
+
+
 def _commented(
     comments: list[Row], separator: str | None, width: int, has_default: bool
 ) -> _Table | None:
     """As numpy.savetxt writes a header."""
     for line in reversed(comments):
         text = re.sub(r"^[\s#%/\"]+(\w+:\s)?", "", line.cells[0])
-        for own in dict.fromkeys((separator, *_SEPARATORS)):
+        for own in dict.fromkeys((separator, *SEPARATORS)):
             cells = split_cells(line._replace(cells=[text]), own).cells
             if not _is_header(cells):
                 continue

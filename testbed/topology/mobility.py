@@ -1,7 +1,7 @@
 """Vehicles that hear each other within a fixed range."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -44,6 +44,34 @@ class Mobility:
                 switches.append((0.0, node, True))
             switches += [(time_s, node, on) for time_s, on in track.switches]
         return switches
+
+    def why_cut_off(self, duration_s: float) -> str | None:
+        first_s = min(track.start_s for track in self._tracks)
+        if first_s >= duration_s:
+            return f"the first vehicle appears at {first_s:g} s, after the run; raise --duration"
+        rsus = self._places[self._radios <= RSU]
+        gap_m, place = min(
+            ((abs(place - rsu), place) for rsu in rsus for place in self._nearest(rsu, duration_s)),
+            key=lambda pair: pair[0],
+        )
+        if gap_m <= self._range_m:
+            return None
+        return (
+            f"no vehicle comes nearer to an RSU than {gap_m:,.0f} m, at {place.real:.0f},"
+            f"{place.imag:.0f}, and the range is {self._range_m:g} m; move --rsu or raise --range"
+        )
+
+    def _nearest(self, rsu: complex, duration_s: float) -> Iterator[complex]:
+        """Of each leg that is driven within the run, the point nearest to `rsu`."""
+        for track in self._tracks:
+            ends_s = [*(leg[0] for leg in track.legs[1:]), duration_s]
+            for leg, ((start_s, start, _, _), end_s) in enumerate(
+                zip(track.legs, ends_s, strict=True)
+            ):
+                if track.start_s < duration_s and (start_s < duration_s or not leg):
+                    way = track.place(leg, min(end_s, duration_s)) - start
+                    share = ((rsu - start) / way).real if way else 0
+                    yield start + way * min(1, max(0, share))
 
     def _move_to(self, step: int) -> None:
         if step != self._step:

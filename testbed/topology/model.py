@@ -17,6 +17,9 @@ class Topology(Protocol):
     def switches(self) -> list[tuple[float, int, bool]]:
         """When each node other than the RSUs is switched on (True) and off."""
 
+    def why_cut_off(self, duration_s: float) -> str | None:
+        """Why no node can reach an RSU in a run of this length, and the fix. None if one can."""
+
 
 def rsu_name(index: int) -> str:
     """Of the RSU whose radio is `-index`, where there are several."""

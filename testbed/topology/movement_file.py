@@ -33,6 +33,10 @@ def read_movement(
     refuse_known(file, "mobility")
     is_xml = file.head.lstrip().startswith("<")
     trace = read_fcd(file, until_s) if is_xml else parse_movement(path, read_lines(file))
+    if trace.start_s:
+        _log.info(
+            "the run starts at %.10g s of the file, and times count from there", trace.start_s
+        )
     _log.info("%s", _settle_presence(trace, presence))
     tracks = trace.tracks
     if len(tracks) >= nodes and until_s is not None:

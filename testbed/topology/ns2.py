@@ -3,13 +3,13 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.inputs.table import Row, to_number
-from testbed.topology.track import MAX_DURATION_S, MAX_EVENTS, Track
+from testbed.topology.track import MAX_DURATION_S, MAX_EVENTS, MAX_IDLE_START_S, Track
 
 _MAX_VALUE = 1e12  # a speed of 1e9 is how a jump is written
 _LINE = re.compile(r"(?:\$ns_? at (\S+) )?\$node_ ?\( ?(\d{1,9}) ?\) (.*)", re.ASCII)
@@ -30,6 +30,8 @@ class Trace(NamedTuple):
     spans: dict[str, tuple[float, float]]
     """The first and last event of each that has any."""
     is_sumos: bool
+    start_s: float
+    """The time in the file that became 0."""
 
 
 def parse_movement(path: Path, rows: Iterable[Row]) -> Trace:
@@ -48,17 +50,30 @@ def parse_movement(path: Path, rows: Iterable[Row]) -> Trace:
         raise InputError(f'{path} has no lines like $ns_ at 1.0 "$node_(0) setdest 10 20 5"')
 
     ordered = {str(n): sorted(events[n], key=lambda event: event.time_s) for n in sorted(events)}
-    times = {name: [e.time_s for e in own if e.time_s >= 0] for name, own in ordered.items()}
     is_sumos = (
         not has_god
         and all(map(_starts_as_in_sumo, ordered.values()))
-        and any(len(own) > 1 for own in times.values())
+        and any(sum(event.time_s >= 0 for event in own) > 1 for own in ordered.values())
     )
+    start_s = _late_start(ordered.values(), is_sumos)
+    for own in ordered.values():
+        own[:] = [event._replace(time_s=event.time_s - start_s) for event in own]
+    times = {name: [e.time_s for e in own if e.time_s >= 0] for name, own in ordered.items()}
     tracks = {name: (_sampled if is_sumos else _driven)(own) for name, own in ordered.items()}
     for name, track in tracks.items():
         if not track.legs:
             raise InputError(f"{path}: $node_({name}) has no place; give it X_ and Y_")
-    return Trace(tracks, {name: (own[0], own[-1]) for name, own in times.items() if own}, is_sumos)
+    spans = {name: (own[0], own[-1]) for name, own in times.items() if own}
+    return Trace(tracks, spans, is_sumos, start_s)
+
+
+def _late_start(vehicles: Collection[list[_Event]], is_sumos: bool) -> float:
+    """The time of the first event, if it is late and no vehicle exists before it. Else 0."""
+    switches = ([event.verb for event in own if "switch" in event.verb] for own in vehicles)
+    if not (is_sumos or all(verbs[:1] == ["switch on"] for verbs in switches)):
+        return 0.0
+    first_s = min((e.time_s for own in vehicles for e in own if e.time_s >= 0), default=0.0)
+    return first_s if first_s > MAX_IDLE_START_S else 0.0
 
 
 def _starts_as_in_sumo(events: list[_Event]) -> bool:

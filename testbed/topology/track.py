@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 MAX_DURATION_S = 7 * 86400
 MAX_EVENTS = 2_000_000  # about 500 MB
+MAX_IDLE_START_S = 60
+"""If a trace has nobody for longer, the run starts when the first vehicle appears."""
 _JUST_AFTER_S = 0.001
 
 

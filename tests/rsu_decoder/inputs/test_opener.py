@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.opener import read_bytes
+from rsu_decoder.inputs.opener import read_bytes, read_chunks
 
 DATA = random.Random(1).randbytes(100_000)
 
@@ -47,6 +47,12 @@ def test_the_limit_is_on_what_is_unpacked(read):
 def test_what_cannot_be_unpacked_is_named(read, data, message):
     with pytest.raises(InputError, match=message):
         read(data)
+
+
+def test_a_bomb_is_refused_before_any_of_it_is_handed_over(tmp_path):
+    (tmp_path / "file").write_bytes(gzip.compress(b"1,0,1\n" * 2**22))
+    with pytest.raises(InputError, match="gzip bomb"):
+        next(read_chunks(tmp_path / "file", 2**30))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd")

@@ -1,0 +1,115 @@
+"""Tells a square matrix of delivery ratios from a table of links, and reads it."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from rsu_decoder.inputs.table import SEPARATORS, Row, is_comment, split_cells, to_number, to_ratio
+from testbed.topology.link_rows import Sample
+from testbed.topology.numbering import label_key
+
+MAX_NODES = 1000
+_NO_LINK = ("", "-", "nan", "na")
+_SCALE = "a matrix, with a row for each sender and a column for each receiver"
+
+
+def matrix_samples(lines: Sequence[Row]) -> Iterator[Sample] | None:
+    """None if these lines, which are a whole file, are not a matrix."""
+    bare = [
+        line._replace(cells=[line.cells[0].partition("#")[0].strip(" []").rstrip("],; ")])
+        for line in lines
+        if not is_comment(line.cells[0])
+    ]
+    for separator in SEPARATORS:
+        rows = [row for line in bare if any((row := split_cells(line, separator)).cells)]
+        if found := _labelled(rows) or _unlabelled(rows, separator):
+            return _samples(*found)
+    return None
+
+
+def _labelled(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+    """The columns' nodes, and rows that each begin with theirs, as pandas and R write them."""
+    for at, header in enumerate(rows[:-2]):
+        body = rows[at + 1 :]
+        names = _trimmed(header.cells)
+        corner, names = names[: -len(body)], names[-len(body) :]
+        if len(names) < len(body) or any(to_number(cell) is not None for cell in corner):
+            continue
+        body = _without_margin(body)
+        if sorted(map(label_key, names)) == sorted(label_key(row.cells[0]) for row in body):
+            # With no corner, two rows under "1 0" could as well be three links.
+            return (names, body) if corner or len(names) > 3 or not _is_numeric(names) else None
+    return None
+
+
+def _unlabelled(rows: list[Row], separator: str | None) -> tuple[list[str], list[Row]] | None:
+    """The nodes are 0, 1, ... unless the line above the rows names them."""
+    first = next((at for at, row in enumerate(rows) if _is_numeric(row.cells)), len(rows))
+    above, body = rows[first - 1].cells if first else [], _without_margin(rows[first:])
+    width = max((len(_trimmed(row.cells)) for row in body), default=0)
+    if len(body) == width + 1 and None in map(to_ratio, _trimmed(body[0].cells)):
+        above, body = body[0].cells, body[1:]  # numbers name the columns
+        if len(set(_trimmed(above))) < width or not all(map(str.isdecimal, _trimmed(above))):
+            return None
+    if len(body) != width or width < 2 or not all(_is_numeric(row.cells) for row in body):
+        return None
+    if width <= 3 and not _is_matrix_and_not_links(body):
+        return None
+    names = list(filter(None, above))
+    # Over a matrix that is parted by spaces, a title may have as many words as there are nodes.
+    is_named = len(names) == width and (separator or all(re.search(r"\d", name) for name in names))
+    names = names if is_named else list(map(str, range(width)))
+    pairs = zip(names, body, strict=True)
+    return names, [row._replace(cells=[name, *row.cells]) for name, row in pairs]
+
+
+def _is_matrix_and_not_links(rows: list[Row]) -> bool:
+    """Two or three links without a header make a square too."""
+    values = [[to_number(cell.rstrip("% ")) or 0 for cell in [*row.cells, "", ""]] for row in rows]
+    if any(value % 1 for row in values for value in row[:2]):
+        return True
+    if len(rows) == 2:
+        return False
+    diagonal = {row[at] for at, row in enumerate(values)}
+    is_binary = all(value in (0, 1) for row in values for value in row)
+    ends_in_ratios = all(
+        row[2:] and to_ratio(row[2]) is not None for row in (r.cells for r in rows)
+    )
+    if diagonal == {0} and ends_in_ratios and not is_binary:
+        raise rows[0].error(
+            "this could be a matrix or three links; start links with the header src,dst,pdr, "
+            "and a matrix with the row 0,1,2"
+        )
+    is_symmetric = all(values[a][b] == values[b][a] for a in range(3) for b in range(a))
+    return diagonal == {0} or (diagonal == {1} and is_binary and is_symmetric)
+
+
+def _samples(names: list[str], rows: list[Row]) -> Iterator[Sample]:
+    for row in rows:
+        src, *cells = _trimmed(row.cells)
+        if len(cells) > len(names):
+            raise row.error(f"{len(cells)} values, where the matrix has {len(names)} columns")
+        for dst, cell in zip(names, cells, strict=False):
+            if cell.lower() in _NO_LINK or label_key(src) == label_key(dst):
+                continue
+            if (pdr := to_ratio(cell)) is None:
+                raise row.error(
+                    f"this is a matrix, and {cell[:20]!r} is not a ratio from 0 to 1, or a "
+                    "percentage with %"
+                )
+            if pdr:
+                yield Sample(src, dst, pdr, row, _SCALE)
+
+
+def _is_numeric(cells: list[str]) -> bool:
+    values = [cell.rstrip("% ") for cell in cells if cell.lower() not in _NO_LINK]
+    return bool(values) and None not in map(to_number, values)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
+
+
+def _without_margin(rows: list[Row]) -> list[Row]:
+    """Without the empty columns that a spreadsheet leaves on the left."""
+    margin = min((next(at for at, c in enumerate(row.cells) if c) for row in rows), default=0)
+    return [row._replace(cells=row.cells[margin:]) for row in rows]
