@@ -39,10 +39,10 @@ MODULES = {
     "struct": _STRUCT,
     "sys": _words("modules stdin"),
     "uhashlib": _words("sha256"),
-    "uos": _words("urandom"),
+    "uos": _words("listdir remove sync urandom"),
     "ustruct": _STRUCT,
     "utime": _words("sleep_ms ticks_add ticks_diff ticks_ms ticks_us"),
-    "xbee": _words("atcmd receive transmit"),
+    "xbee": _words("PIN_WAKE XBee atcmd receive transmit"),
 }
 METHODS = {
     "b''": _words("decode endswith find index join replace split startswith strip"),
@@ -53,7 +53,10 @@ METHODS = {
 }
 """By an expression that has them."""
 
-_OF_MODULES_OBJECTS = _words("buffer digest feed read update")  # the UART, a hash, the watchdog
+# Of an exception, the UART, a file, a hash, the watchdog and xbee.XBee.
+_OF_MODULES_OBJECTS = _words(
+    "args buffer close digest feed read sleep_now update wake_reason write"
+)
 ATTRIBUTES = _OF_MODULES_OBJECTS.union(*METHODS.values(), *MODULES.values())
 _WITH_FALLBACKS = _words("hashlib uhashlib struct ustruct")  # which `compat` tries in turn
 _OPTIONAL = _words("mem_alloc mem_free")

@@ -33,6 +33,7 @@ MEANINGS = {
     "CH": "channel",
     "CE": "device role",
     "SM": "sleep mode",
+    "D8": "wake pin",
     "MM": "MAC mode",
     "MY": "16-bit address",
     "A1": "association",
@@ -60,6 +61,11 @@ def file_room(size: int) -> int:
     return max(1, -(-size // FILE_UNIT_BYTES)) * FILE_UNIT_BYTES
 
 
+def line_baud(network: Network, address: bytes | None) -> int:
+    """The rate of this radio's serial line. An RSU's may be faster than a node's."""
+    return network.rsu_bauds.get(address or b"", network.settings.radio.baud)
+
+
 def wanted_settings(network: Network, node: int) -> dict[str, AtValue]:
     """In the order to set them. Node 0 is the RSU."""
     radio = network.settings.radio
@@ -82,7 +88,9 @@ def wanted_settings(network: Network, node: int) -> dict[str, AtValue]:
         wanted |= {"AP": 2, "AO": 0 if radio.firmware == "digimesh" else 2, "PS": 0}
     else:
         wanted |= {"AP": 4, "PS": 1}
-    wanted["BD"] = BAUD_RATES.index(radio.baud)
+    if node in network.settings.node.leaves:
+        wanted |= {"SM": 6, "D8": 1}  # the program decides when to sleep, and DIO8 wakes it
+    wanted["BD"] = BAUD_RATES.index(line_baud(network, network.addresses.get(node)))
     return wanted
 
 

@@ -9,6 +9,7 @@ _BITS_PER_BYTE = 10
 _USB_PACKET_BYTES = 62  # FTDI's 64, less two of status
 _PAUSE_CHANCE = 0.5  # after a carriage return
 _STALL_CHANCE = 0.01  # after any other byte
+_FLIP_CHANCE = 0.001  # of each byte, on a line that is too fast
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,8 @@ class Adapter:
     """It holds bytes until it has a packetful, or until a timer of this period runs out."""
     longest_gap_s: float = 0.03
     """In command mode, a radio that is busy pauses inside its replies for up to so long."""
+    clean_baud: float = math.inf
+    """Above this rate, as with a long cable, a bit is flipped now and then."""
 
 
 FTDI = Adapter(latency_s=0.016)
@@ -28,13 +31,19 @@ def byte_s(baud: int) -> float:
 
 
 class Pacer:
-    """One line's timing. No I/O."""
+    """One line's timing and noise. No I/O."""
 
     def __init__(self, adapter: Adapter, seed: int) -> None:
         self._adapter = adapter
         self._random = random.Random(seed)
         self._free_at = -math.inf  # when the UART will have sent all that it has
         self._timer_at = 0.0  # when the adapter's timer last started
+
+    def with_noise(self, data: bytes, baud: int) -> bytes:
+        if baud <= self._adapter.clean_baud:
+            return data
+        draw = self._random
+        return bytes(byte ^ (draw.random() < _FLIP_CHANCE) << draw.randrange(8) for byte in data)
 
     def batches(
         self, now: float, data: bytes, baud: int, *, with_gaps: bool

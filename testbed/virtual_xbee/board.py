@@ -8,29 +8,40 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from rsu_decoder.network.radio_setup import AtValue
-from testbed.air import RECEIVE_QUEUE
-from testbed.interpreters.child import GuestInterrupt, Received
-from testbed.virtual_xbee.ether import sleep_until
-from testbed.virtual_xbee.parameters import BadValueError, Parameters, UnknownCommandError
+from testbed.air import RECEIVE_QUEUE, Frame
+from testbed.interpreters.child import GuestInterrupt
+from testbed.peripherals.calls import Peripherals
+from testbed.peripherals.file_system import PowerCut
+from testbed.virtual_xbee.parameters import Model, Parameters
 
 _STDIN_BYTES = 4096  # typing that a script never reads is dropped past this
 _CTRL_C = b"\x03"
 _POLL_NAP_US = 1000
 _MAX_SLEEP_US = 10**12  # eleven days; a thread cannot wait for every integer
-_ENOTCONN, _EINVAL = 7107, 7022  # an XBee's errno values are 7000 above the usual
+_EALREADY = 7114  # an XBee's errno values are 7000 above the usual
+_PROGRAM_SLEEP = 6  # of SM
+_TIMER_WAKE, _PIN_WAKE = 0, 1
+_BUSY_CHECK_S = 0.01
 
 
 class Chip(Protocol):
     """The rest of the radio."""
 
+    model: Model
     parameters: Parameters
+    peripherals: Peripherals
 
-    def transmit(self, destination: bytes, payload: bytes) -> bool: ...
+    def transmit_for_program(self, destination: bytes, payload: bytes, options: int) -> None: ...
 
-    def command(self, name: str, value: AtValue | None) -> AtValue | None: ...
+    def atcmd(self, command: str, value: Any) -> Any: ...
 
-    def apply(self) -> None: ...
+    def reset(self) -> None: ...
+
+    def fall_asleep(self) -> bool: ...
+
+    def wake_up(self) -> None: ...
+
+    def seconds_to_pin_wake(self) -> float: ...
 
     def print(self, data: bytes) -> None: ...
 
@@ -56,16 +67,23 @@ class RealTimeBoard:
         self._idle_nap_s = idle_nap_s
         self._started = time.perf_counter()
         self._changed = threading.Condition()
-        self._packets: deque[Received] = deque()
+        self._packets: deque[Frame] = deque()
         self._stdin = bytearray()
         self._interrupt_key = _CTRL_C
         self._is_idle = self._is_running = self._is_starting = self._is_off = False
+        self._was_pin_pulsed = False
+        self._wake_reason = _TIMER_WAKE
 
-    def deliver(self, packet: Received) -> None:
+    def deliver(self, packet: Frame) -> None:
         with self._changed:
             if len(self._packets) < RECEIVE_QUEUE:
                 self._packets.append(packet)
             self._stir()
+
+    def pulse_wake_pin(self) -> None:
+        with self._changed:
+            self._was_pin_pulsed = True
+            self._changed.notify_all()
 
     def type_in(self, data: bytes) -> None:
         with self._changed:
@@ -108,7 +126,7 @@ class RealTimeBoard:
     def spend(self, cpu_us: int) -> None:
         """That time has really passed."""
 
-    def receive(self) -> Received | None:
+    def receive(self) -> Frame | None:
         with self._changed:
             self._wait(lambda: not self._is_idle, self._idle_nap_s)
             self._is_idle = not self._packets
@@ -117,25 +135,51 @@ class RealTimeBoard:
     def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None:
         self._check()
         self._is_idle = False
-        if len(payload) > self._chip.parameters.max_payload:
-            raise ValueError("payload too long")
-        if not self._chip.transmit(dest, payload):
-            raise OSError(_ENOTCONN, "not acknowledged")
+        self._chip.transmit_for_program(dest, payload, tx_options)
 
     def atcmd(self, command: str, value: Any) -> Any:
         self._check()
-        name = str(command).upper()
-        if not isinstance(value, int | bytes | str | None):
-            raise ValueError("invalid value")
+        return self._chip.atcmd(command, value)
+
+    def peripheral(self, name: str, *args: Any) -> Any:
+        self._check()
         try:
-            answer = self._chip.command(name, value)
-        except (UnknownCommandError, BadValueError):
-            raise OSError(_EINVAL, "invalid AT command") from None
-        if value is not None:
-            self._chip.apply()
-        if isinstance(answer, int) and name in ("SH", "SL", "DH", "DL"):
-            return answer.to_bytes(4, "big")  # too wide for a small integer
-        return answer
+            return self._chip.peripherals.call(name, *args)
+        except PowerCut:
+            self._chip.reset()
+            raise PowerOff from None
+
+    def sleep_now(self, ms: int, pin_wake: bool) -> int:
+        """The milliseconds that passed. The watchdog rests meanwhile, and then starts afresh."""
+        chip, start = self._chip, time.perf_counter()
+        if chip.parameters["SM"] != _PROGRAM_SLEEP:
+            raise OSError(_EALREADY, "SM is not 6")
+        self._was_pin_pulsed = False
+        pin_s = chip.seconds_to_pin_wake() if pin_wake else math.inf
+        end = start + min(ms / 1000, pin_s, _MAX_SLEEP_US / 1e6)
+
+        def is_over() -> bool:
+            return time.perf_counter() >= end or (pin_wake and self._was_pin_pulsed)
+
+        self.watchdog_due = math.inf
+        try:
+            while not (is_over() or chip.fall_asleep()):
+                with self._changed:
+                    self._wait(is_over, _BUSY_CHECK_S)
+            asleep_at = time.perf_counter()
+            with self._changed:
+                self._wait(is_over, end - asleep_at)
+            if not chip.model.ticks_count_sleep:
+                self._started += time.perf_counter() - asleep_at
+        finally:
+            chip.wake_up()
+            self.feed_watchdog()
+        is_by_pin = pin_wake and (self._was_pin_pulsed or pin_s < ms / 1000)
+        self._wake_reason = _PIN_WAKE if is_by_pin else _TIMER_WAKE
+        return round((time.perf_counter() - start) * 1000)
+
+    def wake_reason(self) -> int:
+        return self._wake_reason
 
     def sleep(self, duration_us: int) -> None:
         start = time.perf_counter()
@@ -147,7 +191,7 @@ class RealTimeBoard:
             self._wait(lambda: not self._is_idle, self._idle_nap_s)
             self._is_idle = False
         nap_s = duration_us / 1e6
-        sleep_until(start + math.ceil((time.perf_counter() - start) / nap_s) * nap_s)
+        time.sleep((start - time.perf_counter()) % nap_s)
 
     def urandom(self, size: int) -> bytes:
         return os.urandom(size)

@@ -2,21 +2,24 @@
 
 import errno
 import hashlib
+import posixpath
 from collections.abc import Callable
 
+from rsu_decoder.network.radio_setup import FILE_SYSTEM_BYTES, FILE_UNIT_BYTES
+from testbed.peripherals.file_system import ROOT, FileSystem
 from testbed.virtual_xbee import ymodem
-from testbed.virtual_xbee.storage import CAPACITY_BYTES, Storage
 from testbed.virtual_xbee.uart import Uart
 
 
 class FileCommands:
-    def __init__(self, storage: Storage, uart: Uart) -> None:
+    def __init__(self, files: FileSystem, uart: Uart) -> None:
         self.hides_errors = False
         """Digi promises only the shape of an error, so this gives each in other words."""
-        self._storage = storage
+        self.directory = ROOT
+        self._files = files
         self._uart = uart
         self._commands: dict[str, Callable[[str], str]] = {
-            "PWD": lambda _: storage.directory,
+            "PWD": lambda _: self.directory,
             "CD": self._change_directory,
             "MD": self._make_directory,
             "LS": self._list,
@@ -43,56 +46,64 @@ class FileCommands:
             return f"{errno.errorcode[error.errno or errno.EIO]} {error.strerror}"
 
     def _change_directory(self, path: str) -> str:
-        self._storage.change_directory(path)
-        return self._storage.directory
+        self._files.entries(self._absolute(path))
+        self.directory = self._absolute(path)
+        return self.directory
 
     def _make_directory(self, path: str) -> str:
-        self._storage.locate_writable(path).mkdir()
+        self._files.make_directory(self._absolute(path))
         return "OK"
 
     def _list(self, path: str) -> str:
-        entries = [("<DIR>", "./"), ("<DIR>", "../")] + [
-            ("<DIR>", f"{entry.name}/") if entry.is_dir() else (entry.stat().st_size, entry.name)
-            for entry in sorted(self._storage.locate(path).iterdir())
-        ]
-        return "".join(f"{size:>8} {name}\r" for size, name in entries)
+        entries = {".": None, "..": None} | self._files.entries(self._absolute(path))
+        return "".join(
+            f"{'<DIR>':>8} {name}/\r" if size is None else f"{size:>8} {name}\r"
+            for name, size in entries.items()
+        )
 
     def _put(self, path: str) -> str:
-        file = self._storage.locate_writable(path)
-        file.write_bytes(b"")
+        self._files.create(self._absolute(path))
         self._uart.write(b"Receiving file with YMODEM...\r")
         try:
-            # A broken transfer leaves as much as had come.
-            for block in ymodem.receive(self._uart, CAPACITY_BYTES - self._storage.used_bytes):
-                self._storage.append(file, block)
+            for block in ymodem.receive(self._uart, self._files.free_bytes + FILE_UNIT_BYTES):
+                self._files.write(block)
+        except OSError:
+            self._files.close()  # a broken transfer leaves as much as had come
+            raise
         finally:
             self._uart.write(b"\r")
+        self._files.close()
         return "OK"
 
     def _get(self, path: str) -> str:
-        file = self._storage.locate(path)
-        data = file.read_bytes()
+        data = self._files.read(self._absolute(path))
         self._uart.write(b"Sending file with YMODEM...\r")
         try:
-            ymodem.send(self._uart, file.name, data)
+            ymodem.send(self._uart, posixpath.basename(path), data)
         finally:
             self._uart.write(b"\r")
         return "OK"
 
     def _remove(self, path: str) -> str:
-        self._storage.remove(path)
+        if self._absolute(path).lower() == self.directory.lower():
+            raise OSError(errno.EBUSY, "It is the current directory")
+        self._files.remove(self._absolute(path))
         return "OK"
 
     def _hash(self, path: str) -> str:
-        return "sha256 " + hashlib.sha256(self._storage.locate(path).read_bytes()).hexdigest()
+        return "sha256 " + hashlib.sha256(self._files.read(self._absolute(path))).hexdigest()
 
     def _info(self, _: str) -> str:
-        used = self._storage.used_bytes
-        rows = {"used": used, "free": CAPACITY_BYTES - used, "bad": 0, "total": CAPACITY_BYTES}
+        free, total = self._files.free_bytes, FILE_SYSTEM_BYTES
+        rows = {"used": total - free, "free": free, "bad": 0, "total": total}
         return "".join(f"{size:>8} {name}\r" for name, size in rows.items())
 
     def _format(self, word: str) -> str:
         if word.lower() != "confirm":
             raise OSError(errno.EINVAL, "Say FORMAT confirm")
-        self._storage.format()
+        self._files.format()
+        self.directory = ROOT
         return "Formatting...\rOK"
+
+    def _absolute(self, path: str) -> str:
+        return posixpath.normpath(posixpath.join(self.directory, path))

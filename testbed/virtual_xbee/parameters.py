@@ -2,13 +2,15 @@
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rsu_decoder.network.radio_setup import FAMILIES, WRITE_ONLY, AtValue
-from rsu_decoder.network.settings import BAUD_RATES, RadioSettings
+from rsu_decoder.network.settings import BAUD_RATES
+from testbed.air import Radio
 
 _S1, _XBEE3, _RR = (0x17, 0x18), (0x41, 0x42, 0x43), (0x52, 0x57)  # the high byte of HV
 _VERIFIER = ("*V", "*W", "*X", "*Y")
+_EINVAL = 7022  # an XBee's errno values are 7000 above the usual
 
 
 class UnknownCommandError(Exception):
@@ -26,6 +28,8 @@ class Model:
     hardware: int = 0x4247
     firmware: int = 0x2014
     python: str | None = None
+    ticks_count_sleep: bool = False
+    """Digi does not say whether `ticks_ms` goes on while the radio sleeps."""
 
     @classmethod
     def for_family(cls, family: str) -> "Model":
@@ -65,7 +69,9 @@ _COMMON = {
     "PL": _Parameter(4, 1, range(5)),
     "CA": _Parameter(0x32, 1, (0, *range(0x28, 0x65))),
     "C8": _Parameter(0, 1, range(4)),
-    "BT": _Parameter(0, 1, range(2)),
+    "EA": _Parameter(0, 2, range(0x10000)),
+    "EC": _Parameter(0, 2, range(0x10000)),
+    "D8": _Parameter(1, 1, (0, 1, 3, 4, 5)),
     "EE": _Parameter(0, 1, range(2)),
     "KY": _Parameter(bytes(16), 16),
     "NI": _Parameter(" ", 20),
@@ -106,8 +112,10 @@ _BY_FAMILY = {
 
 
 class Parameters:
-    def __init__(self, model: Model, address: bytes, saved: Mapping[str, AtValue]) -> None:
-        self._family = model.family
+    def __init__(
+        self, model: Model, address: bytes, saved: Mapping[str, AtValue], radio: Radio
+    ) -> None:
+        self._radio = radio
         self._table = _COMMON | _BY_FAMILY[model.family]
         self._table |= {
             "HV": _Parameter(model.hardware, 2),
@@ -120,13 +128,14 @@ class Parameters:
         if model.has_secure_access:
             self._table |= _SECURE_ACCESS
         if model.has_python:
-            self._table["PS"] = _Parameter(0, 1, range(2))
-        self.last_rssi_dbm = 0
+            self._table |= dict.fromkeys(("PS", "BT"), _Parameter(0, 1, range(2)))
+        if model.hardware >> 8 not in _XBEE3:
+            self._table["CA"] = _Parameter(0x2C, 1, range(0x28, 0x51))
         self.restore_defaults()
         for name, value in saved.items():
             self.set(name, value)
         self.save()
-        self.apply()
+        self.restart()
 
     def __getitem__(self, name: str) -> int:
         """The number in force; 0 when this radio has no such parameter."""
@@ -140,8 +149,7 @@ class Parameters:
 
     @property
     def max_payload(self) -> int:
-        family = "digimesh" if self._family == "zigbee" else self._family
-        return RadioSettings(firmware=family, encrypt=bool(self["EE"])).frame_bytes
+        return self._radio.max_payload
 
     @property
     def refuses_remote(self) -> bool:
@@ -159,7 +167,11 @@ class Parameters:
         self._lookup(name)
         if name in WRITE_ONLY:
             return None
-        measured = {"NP": self.max_payload, "DB": -self.last_rssi_dbm}
+        measured = {
+            "NP": self.max_payload,
+            "DB": -self._radio.last_rssi_dbm,
+            **self._radio.counters,
+        }
         return measured.get(name, self._pending[name])
 
     def set(self, name: str, value: AtValue) -> None:
@@ -177,10 +189,45 @@ class Parameters:
                 value = value.to_bytes(size, "big")
         if not is_valid:
             raise BadValueError(name)
-        self._pending[name] = value
+        if name in self._radio.counters:
+            self._radio.counters[name] = int(value)
+        else:
+            self._pending[name] = value
+
+    def command(self, name: str, value: AtValue | None) -> AtValue | None:
+        """Any AT command that concerns the parameters alone."""
+        if name == "WR":
+            self.save()
+        elif name == "AC":
+            self.apply()
+        elif name == "RE":
+            self.restore_defaults()
+        elif value is None:
+            return self.get(name)
+        else:
+            self.set(name, value)
+        return None
+
+    def atcmd(self, command: str, value: Any) -> Any:
+        """The same from MicroPython. As in Digi's examples, a new value needs AC."""
+        if value is None and command in self._radio.counters:  # a node asks after each send
+            return self._radio.counters[command]
+        name = str(command).upper()
+        if not isinstance(value, int | bytes | str | None):
+            raise ValueError("invalid value")
+        try:
+            answer = self.command(name, value)
+        except UnknownCommandError:
+            raise KeyError(name) from None
+        except BadValueError:
+            raise OSError(_EINVAL, "invalid value") from None
+        if isinstance(answer, int) and name in ("SH", "SL", "DH", "DL"):
+            return answer.to_bytes(4, "big")  # too wide for a small integer
+        return answer
 
     def apply(self) -> None:
-        self.applied = dict(self._pending)
+        self.applied = self._pending | {"CA": self._threshold}
+        self._radio.configure(self.applied)
 
     def save(self) -> None:
         self.saved = dict(self._pending)
@@ -188,8 +235,13 @@ class Parameters:
     def restore_defaults(self) -> None:
         self._pending = {name: parameter.default for name, parameter in self._table.items()}
 
-    def reload(self) -> None:
+    def restart(self) -> None:
+        """At a reset, what was saved applies, and the counters start again."""
         self._pending = dict(self.saved)
+        self._threshold = self.saved["CA"]  # by Digi's guide, only a reset applies this one
+        self._radio.counters.update(EA=0, EC=0)
+        self._radio.last_rssi_dbm = 0
+        self.apply()
 
     def _lookup(self, name: str) -> _Parameter:
         if name not in self._table:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from node_firmware import wire
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import wanted_settings
-from testbed.interpreters.child import Received
+from testbed.air import Frame
 from testbed.virtual_xbee.device import VirtualRadio
 from testbed.virtual_xbee.ether import Ether
 from testbed.virtual_xbee.parameters import Model
@@ -23,7 +23,7 @@ class RsuOnPty:
 
     def hear(self, sender: bytes, payload: bytes, rssi_dbm: int) -> None:
         """Unlike a real radio, waits for a slow host and drops nothing."""
-        self._radio.hear(Received(sender, payload, False), rssi_dbm)
+        self._radio.hear(Frame(sender, payload, False, rssi_dbm))
         self._radio.uart.drain()
 
 

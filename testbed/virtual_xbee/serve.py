@@ -10,8 +10,9 @@ from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import flashed_settings
-from testbed.air import virtual_address
+from testbed.air import RadioModel, virtual_address
 from testbed.interpreters.child import BYTECODE_VERSION
+from testbed.peripherals.wiring import read_wiring
 from testbed.virtual_xbee.adapter import LOW_LATENCY, Adapter
 from testbed.virtual_xbee.device import VirtualRadio
 from testbed.virtual_xbee.ether import Ether, Links
@@ -34,6 +35,7 @@ def serve_radios(
     micropython: str | None,
     bench: bool = False,
     adapter: Adapter | None = LOW_LATENCY,
+    radio_model: RadioModel | None = None,
 ) -> Iterator[dict[int, str]]:
     """The port of each node's radio: as from the factory, or as `ncee flash` leaves it."""
     count = network.settings.nodes
@@ -42,14 +44,17 @@ def serve_radios(
         _check_load(network, links)
         network = replace(network, addresses=_addresses(network))
     version = BYTECODE_VERSION if micropython else None
-    ether = Ether(links, seed)
+    ether = Ether(links, seed, radio_model)
+    wiring_of = read_wiring(network.folder)
     with ExitStack() as stack:
         radios: list[VirtualRadio] = []
         try:
             for node in range(count):
                 files = None
                 if not blank and node != wire.RSU:
-                    image = node_image(network.node_config(node, bench=bench))
+                    image = node_image(
+                        network.node_config(node, bench=bench), None if bench else network.app(node)
+                    )
                     files = compile_image(image, version, all_stubs=False)
                 radio = VirtualRadio(
                     ether,
@@ -61,6 +66,7 @@ def serve_radios(
                     files=files,
                     adapter=adapter,
                     idle_nap_s=max(_MIN_IDLE_NAP_S, count / _IDLE_WAKES_PER_S),
+                    wiring=wiring_of(node),
                 )
                 radios.append(stack.enter_context(radio))
             yield {radio.number: radio.port for radio in radios}

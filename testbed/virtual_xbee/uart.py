@@ -38,6 +38,8 @@ class Uart:
         self.baud = baud
         self.has_gaps = False
         self.last_byte_at = -math.inf
+        self.is_listening: Callable[[], bool] = lambda: True
+        """Asked as bytes come from the host. They are lost if it says no."""
         self._on_tick = on_tick
         # Our own handle on the far side keeps the pty, and its settings, between clients.
         self._master, self._slave = os.openpty()
@@ -68,6 +70,8 @@ class Uart:
                 with contextlib.suppress(BlockingIOError):
                     self._arriving = self._across_the_wire(os.read(self._master, 4096))
                     self._arrived_at = time.monotonic()
+            if self._arriving and not self.is_listening():
+                self._arriving = b""
             if self._arriving:
                 self._take_input()
             if left_s <= 0:
@@ -164,7 +168,9 @@ class Uart:
 
     def _across_the_wire(self, data: bytes) -> bytes:
         """At the wrong baud rate, bytes arrive as others."""
-        return data if self._has_our_rate() else bytes(byte | 0xE0 for byte in data)
+        if not self._has_our_rate():
+            return bytes(byte | 0xE0 for byte in data)
+        return self._pacer.with_noise(data, self.baud) if self._pacer else data
 
     def _has_our_rate(self) -> bool:
         return _speed(self.baud) in (None, termios.tcgetattr(self._slave)[5])

@@ -92,9 +92,7 @@ def flash_radio(radio, network, node=1, *, confirm=refuse, format=False, **optio
 
 
 def files_on(radio):
-    flash = radio.storage.flash
-    files = (path for path in flash.rglob("*") if path.is_file())
-    return {path.relative_to(flash).as_posix(): path.read_bytes() for path in files}
+    return dict(radio.storage.files)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The virtual radio beyond the contract: the air, resets, the prompt and its limits."""
 
 import contextlib
-import os
 import socket
 import subprocess
 import threading
@@ -25,12 +24,13 @@ from virtual_radios import (
 
 from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.network.create import new_network
+from rsu_decoder.network.radio_setup import FILE_SYSTEM_BYTES, FILE_UNIT_BYTES
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.frames import ModemStatus, TransmitStatus, parse, transmit_frame
 from rsu_decoder.serial_api.port import open_port
 from testbed.air import virtual_address
 from testbed.interpreters.child import find_micropython
-from testbed.virtual_xbee import python, storage
+from testbed.virtual_xbee import python
 from testbed.virtual_xbee.ether import Ether
 from testbed.virtual_xbee.parameters import Model
 from testbed.virtual_xbee.rsu import rsu_on_pty
@@ -96,7 +96,7 @@ def test_another_key_delivers_garbage(radios, key):
     sender = radios(1, saved=API | {"EE": 1, "KY": KEY})
     receiver = radios(2, saved=API | {"EE": 1, "KY": key})
     with packets_at(receiver.port) as next_packet:
-        assert sender.transmit(receiver.address, b"hello there")
+        assert sender.transmit(receiver.address, b"hello there") == "sent"
         payload = next_packet().payload
     assert len(payload) == 11
     assert (payload == b"hello there") == (key == KEY)
@@ -107,9 +107,9 @@ def test_only_linked_radios_of_one_family_hear_each_other(radios):
     one, two, three = (radios(number, ether=ether) for number in (1, 2, 3))
     mesh = radios(4, ether=ether, model=Model.for_family("digimesh"), saved={"ID": 0x3332})
     assert [one.transmit(other.address, b"x") for other in (two, three, mesh)] == [
-        True,
-        False,
-        False,
+        "sent",
+        "no_ack",
+        "no_ack",
     ]
 
 
@@ -191,17 +191,17 @@ def test_micropython_has_a_small_heap_and_a_short_queue(radios):
 
 
 def test_only_a_format_gives_space_back(radios):
-    radio = radios()
-    radio.storage.used_bytes = storage.CAPACITY_BYTES - 1500
+    radio = radios(files={"log": bytes(FILE_SYSTEM_BYTES - 2 * FILE_UNIT_BYTES), "last": b""})
     with open_session(radio.port, BAUDS) as session:
         files = RadioFiles(session)
-        files.upload("a", bytes(1000))
-        files.remove("a")
-        assert files.free_bytes() == 500
+        files.remove("log")
+        assert files.free_bytes() == 0
+        with pytest.raises(RefusedError, match="EEXIST"):
+            session.ask("FS PUT last")
         with pytest.raises(RadioError, match="is full"):
             files.upload("b", bytes(1000))
         files.format()
-        assert (files.sizes(), files.free_bytes()) == ({}, storage.CAPACITY_BYTES)
+        assert (files.sizes(), files.free_bytes()) == ({}, FILE_SYSTEM_BYTES - FILE_UNIT_BYTES)
 
 
 def test_paths_stay_inside_the_radio(radios):
@@ -211,7 +211,7 @@ def test_paths_stay_inside_the_radio(radios):
             with pytest.raises(RefusedError):
                 session.ask(f"FS {command}")
         assert session.ask("FS CD ../../..", "/.*")[0] == "/"
-    assert os.listdir(radio.storage.flash.parent) == ["flash"]
+    assert radio.storage.entries("/flash") == {"lib": None}
 
 
 def test_lrzsz_downloads_from_it(radios, tmp_path):

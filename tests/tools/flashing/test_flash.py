@@ -24,11 +24,10 @@ from rsu_decoder.common import extras
 from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.firmware_image import compiler as compiling
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.network.radio_setup import FILE_SYSTEM_BYTES, wanted_settings
 from rsu_decoder.serial_api.port import open_port
 from testbed.air import virtual_address
 from testbed.interpreters.child import find_micropython
-from testbed.virtual_xbee import storage
 from testbed.virtual_xbee.adapter import FTDI, Adapter
 from testbed.virtual_xbee.parameters import Model
 
@@ -125,11 +124,13 @@ def test_stale_sources_do_not_hide_new_bytecode(radios, network):
 
 
 def test_the_old_programs_watchdog_does_not_strike_in_an_upload(radios, network):
-    program = b"import machine\nmachine.WDT(timeout=60000, response=machine.HARD_RESET)\n"
-    radio = radios(saved={"AP": 4, "PS": 1}, files={"main.py": program})
-    wait_until(lambda: radio._board.watchdog_is_hard)
-    append, watchdogs = radio.storage.append, set()
-    radio.storage.append = lambda *a: (watchdogs.add(radio._board.watchdog_due), append(*a))
+    program = b"import machine\nmachine.WDT(timeout=60000)\nprint('armed')"
+    radio, printed = radios(saved={"AP": 4, "PS": 1}, files={"main.py": program}), []
+    radio.on_print = printed.append
+    radio.reset()
+    wait_until(lambda: b"armed" in b"".join(printed))
+    write, watchdogs = radio.storage.write, set()
+    radio.storage.write = lambda data: (watchdogs.add(radio.board.watchdog_due), write(data))
     flash_radio(radio, network, confirm=agree)
     assert watchdogs == {float("inf")}
 
@@ -192,11 +193,11 @@ def test_it_warns_of_two_radios_with_one_id_and_one_with_two(radios, network):
 
 
 def test_a_full_radio_is_formatted_only_on_request(radios, network):
-    radio = radios(files={"log.csv": b"precious"})
-    radio.storage.used_bytes = storage.CAPACITY_BYTES - 100
+    log = {"log.csv": bytes(FILE_SYSTEM_BYTES - 8 * 2048)}
+    radio = radios(files=log)
     with pytest.raises(RadioError, match=r"--format.*log\.csv"):
         flash_radio(radio, network)
-    assert files_on(radio) == {"log.csv": b"precious"}
+    assert files_on(radio) == log
     flash_radio(radio, network, format=True)
     assert "log.csv" not in files_on(radio)
 
@@ -233,10 +234,8 @@ def test_a_failing_application_is_reported_and_still_relays(radios, network):
 @pytest.mark.parametrize("bad_writes", [1, 99])
 def test_each_file_is_verified(radios, network, bad_writes):
     radio = running_node(radios, network)
-    append, left = radio.storage.append, iter(range(bad_writes))
-    radio.storage.append = lambda file, data: append(
-        file, data if next(left, None) is None else data[::-1]
-    )
+    write, left = radio.storage.write, iter(range(bad_writes))
+    radio.storage.write = lambda data: write(data if next(left, None) is None else data[::-1])
     if bad_writes == 1:
         flash_radio(radio, network, app=APP)
         assert assert_works(radios, network).payload == b"mine"
@@ -288,7 +287,7 @@ def test_an_export_makes_a_working_node(radios, network, tmp_path):
 
 def test_it_depends_on_no_error_text_and_works_behind_a_slow_adapter(radios, network):
     radio = radios(adapter=FTDI)
-    radio.files.hides_errors = True
+    radio.file_commands.hides_errors = True
     flash_radio(radio, network)
     flash_radio(radio, network, bench=True)
     assert_works(radios, network)

@@ -15,6 +15,7 @@ from ncee_tools.at_client.search import BLOCK_BYTES, CANCEL_TRANSFER
 from ncee_tools.at_client.serial_line import Line
 from ncee_tools.at_client.session import REPLY_S, RefusedError, Session
 from rsu_decoder.common.errors import RadioError
+from rsu_decoder.network.radio_setup import file_room
 
 _ENTRY = r"(<DIR>|\d+) (.+)"
 _VERDICT = re.compile(r"OK$|E[A-Z0-9]{2}")  # after any last bytes of the transfer
@@ -80,14 +81,11 @@ class RadioFiles:
             if attempt:
                 self._files = set(self.sizes())
             if path in self._files:
-                self.remove(path)  # early firmware does not overwrite
-            self._session.ask(f"FS PUT {_absolute(path)}", ".*YMODEM.*")
-            _send(self._session.line, data)
-            verdict = next(filter(_VERDICT.search, self._session.reply_lines(REPLY_S)), "")
-            if verdict.endswith("OK") and self.holds(path, data):
+                self.remove(path)  # a radio does not overwrite
+            if self._put(path, data) and self.holds(path, data):
                 return
             free = self.free_bytes()
-            if free is not None and free < len(data):
+            if free is not None and free < file_room(len(data)):
                 raise RadioError(
                     f"the radio on {self._session.port} is full, and only formatting "
                     "gives space back; add --format, which erases every file"
@@ -96,6 +94,15 @@ class RadioFiles:
             f"{path} did not reach the radio on {self._session.port} intact in {_TRIES} "
             "tries; check the cable, and flash again"
         )
+
+    def _put(self, path: str, data: bytes) -> bool:
+        try:
+            self._session.ask(f"FS PUT {_absolute(path)}", ".*YMODEM.*")
+        except RefusedError:
+            return False
+        _send(self._session.line, data)
+        verdict = next(filter(_VERDICT.search, self._session.reply_lines(REPLY_S)), "")
+        return verdict.endswith("OK")
 
     def _entries(self, directory: str) -> list[tuple[str, ...]]:
         for _ in range(_TRIES):
