@@ -23,11 +23,11 @@ from rsu_decoder.serial_api.frames import (
 )
 
 _TRIES = 3
-_REPLY_S = 2.0
-_CHECK_S = 60.0  # between checks; half as long a silence brings one forward, to see that it lives
+REPLY_S = 2.0
+CHECK_S = 60.0  # between checks; half as long a silence brings one forward, to see that it lives
 _FIRST_BEACON_S = 0.5  # unless the radio tells its mode sooner
 _LAST_BEACONS = 8  # since a neighbour that misses them all goes on sending
-_LAST_BEACON_S = 0.1
+LAST_BEACON_S = 0.1
 _MAX_ASKERS = 1024  # four times as many as there can be nodes
 _CTRL_C = b"\3"  # stops the oldest firmware, if the port turns out to be a node's
 _MODES: dict[bytes, ApiMode] = {b"\1": 1, b"\2": 2}
@@ -66,8 +66,8 @@ class Conversation:
     @property
     def next_due(self) -> float:
         """Call `due` by then."""
-        quiet_at = self._heard_at + _CHECK_S / 2
-        may_be_quiet = not self._tries and quiet_at >= self._checked_at - _REPLY_S
+        quiet_at = self._heard_at + CHECK_S / 2
+        may_be_quiet = not self._tries and quiet_at >= self._checked_at - REPLY_S
         return min(self._ask_at, self._beacon_at, quiet_at if may_be_quiet else self._ask_at)
 
     def use(self, network: Network, now: float) -> None:
@@ -111,19 +111,19 @@ class Conversation:
     def due(self, now: float, wall_time: float, seen_mode: ApiMode | None) -> bytes:
         """The frames to send now."""
         self._seen_mode = seen_mode
-        quiet_at = self._heard_at + _CHECK_S / 2
-        is_quiet = not self._tries and now >= quiet_at >= self._checked_at - _REPLY_S
+        quiet_at = self._heard_at + CHECK_S / 2
+        is_quiet = not self._tries and now >= quiet_at >= self._checked_at - REPLY_S
         frames = self._ask(now) if now >= self._ask_at or is_quiet else b""
         if now >= self._beacon_at:
             is_last = self._leaves_at is not None
-            self._beacon_at = now + (_LAST_BEACON_S if is_last else self._beacons.interval_s)
+            self._beacon_at = now + (LAST_BEACON_S if is_last else self._beacons.interval_s)
             frames += self.beacon(wall_time, seen_mode, is_last=is_last)
         return frames
 
     def leave(self, now: float) -> None:
         """Tell the nodes to keep their packets. Go on with `hear` and `due` until `has_left`."""
         if self._leaves_at is None:
-            self._leaves_at = now + _LAST_BEACONS * _LAST_BEACON_S * self.has_answered
+            self._leaves_at = now + _LAST_BEACONS * LAST_BEACON_S * self.has_answered
             if self.has_answered:
                 self._beacon_at = now
 
@@ -159,14 +159,14 @@ class Conversation:
             return b""
         if not self._tries:
             self._unanswered = ["AP", "VR", *self._wanted]
-        self._tries, self._ask_at = self._tries + 1, now + _REPLY_S
+        self._tries, self._ask_at = self._tries + 1, now + REPLY_S
         return b"".join(map(_query, self._unanswered))
 
     def _end_check(self, now: float) -> None:
         should_answer = self.has_answered or (self._must_speak and not self.has_spoken)
-        self.has_died = should_answer and now - self._heard_at > _CHECK_S / 2 + _REPLY_S
+        self.has_died = should_answer and now - self._heard_at > CHECK_S / 2 + REPLY_S
         self.faults = self._compare()
-        self._tries, self._ask_at, self._checked_at = 0, now + _CHECK_S, now
+        self._tries, self._ask_at, self._checked_at = 0, now + CHECK_S, now
 
     def _compare(self) -> list[str]:
         family = FAMILIES.get(self._values.get("VR", 0) >> 12)

@@ -1,3 +1,12 @@
 """A network on disk: settings, secrets, codebook and radios."""
 
-__all__ = ["create", "daemon_settings", "grow", "network", "node_config", "radio_setup", "settings"]
+__all__ = [
+    "create",
+    "daemon_settings",
+    "grow",
+    "network",
+    "node_config",
+    "payloads",
+    "radio_setup",
+    "settings",
+]

@@ -16,6 +16,7 @@ from rsu_decoder.common.words import fold_name
 from rsu_decoder.inputs.text import read_text
 from rsu_decoder.network.json_file import read_json, write_json
 from rsu_decoder.network.node_config import NodeConfig, app_mark
+from rsu_decoder.network.payloads import Payloads
 from rsu_decoder.network.secrets import Secrets
 from rsu_decoder.network.seeds import network_tag
 from rsu_decoder.network.settings import DEFAULT_APP, MAX_NODES, Settings
@@ -83,6 +84,11 @@ class Network:
         nodes, max_hops = self.settings.nodes, self.settings.max_hops
         keys = [self.secrets.node_key(node) for node in range(nodes)]
         return Context(nodes, max_hops, self.codebook, keys, self.spell)
+
+    @cached_property
+    def payloads(self) -> Payloads:
+        settings = self.settings
+        return Payloads(settings.payloads, settings.nodes, lambda n: self.app_path(n) is not None)
 
     def path_finder(self, algorithm: str = "exact", list_size: int = 3) -> PathFinder:
         scheme = self.settings.scheme

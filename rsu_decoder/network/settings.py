@@ -17,6 +17,7 @@ from rsu_decoder.inputs.schema import (
     whole,
 )
 from rsu_decoder.network.daemon_settings import MqttSettings, RsuSettings
+from rsu_decoder.network.payloads import Layout, check_layouts
 from rsu_decoder.schemes import SCHEMES
 from rsu_decoder.schemes.ncee import Ncee
 from rsu_decoder.schemes.scheme import Scheme
@@ -146,6 +147,7 @@ class Settings:
     node: NodeSettings = section(NodeSettings)
     names: dict[int, str] = setting(_by_node(check_name), {})
     apps: dict[int | str, str] = setting(_apps, {})
+    payloads: dict[str, Layout] = setting(check_layouts, {})
     rsu: RsuSettings = section(RsuSettings)
     mqtt: MqttSettings = section(MqttSettings)
 
@@ -157,6 +159,7 @@ class Settings:
             ("names",): list(self.names),
             ("apps",): [node for node in self.apps if isinstance(node, int)],
             ("node", "leaves"): list(self.node.leaves),
+            **{("payloads", name, "nodes"): list(one.nodes) for name, one in self.payloads.items()},
             ("routing", "next_hop"): [*next_hop, *next_hop.values()],
             ("routing", "links"): [node for link in self.routing.links for node in link],
         }

@@ -139,6 +139,8 @@ def _line_of(source: str, keys: tuple[str, ...]) -> int | None:
     """The line of the deepest of `keys` that starts one."""
     found = None
     for key in keys:
-        pattern = re.compile(rf"""^[ \t\[]*["']?{re.escape(key)}\b""", re.MULTILINE | re.IGNORECASE)
+        # At the start of a line, or after a dot in a section's header.
+        start = r"""(?:^[ \t\[]*|\.(?=[^\n=]*\]))["']?"""
+        pattern = re.compile(rf"{start}{re.escape(key)}\b", re.MULTILINE | re.IGNORECASE)
         found = pattern.search(source, found.end() if found else 0) or found
     return source.count("\n", 0, found.start()) + 1 if found else None
