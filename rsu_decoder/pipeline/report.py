@@ -1,26 +1,41 @@
-"""What a node says of itself. The host's half of node_firmware/report.py."""
+"""What a node says of itself. The host's half of node_firmware/report.py.
 
+There are two layouts. The first names the node's parent, from which a listener could piece whole
+paths together. The second has 255 in that place, and adds the release and the application.
+"""
+
+import re
 import struct
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
-from node_firmware.report import COUNTERS, HEAD
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 
 COUNTER_WRAP = 2**16
 """Every counter but `sent` starts again from 0 here, and all do when the node restarts."""
 
-_FORMAT = struct.Struct(HEAD + "H" * len(COUNTERS))
-_CODES = ("4s", *HEAD.removeprefix(">4s"), *"H" * len(COUNTERS))
-_ENDS = [struct.calcsize(">" + "".join(_CODES[: index + 1])) for index in range(len(_CODES))]
+_COUNTERS = {"sent": "I"} | dict.fromkeys(
+    (
+        "send_failed", "queue_full", "no_route", "hop_limit", "repeated",
+        "malformed", "foreign", "bad_beacon", "radio_error", "app_error",
+    ),
+    "H",
+)  # fmt: skip
+_HEAD = {"mark": "4s", "uptime_s": "I", "parent": "B", "failures": "B", "heap": "H", "supply": "H"}
+_FIRMWARE = {"release": "B", "flags": "B", "app_mark": "H"}
+_PARENT_AT = 8
+_HIDDEN_PARENT = b"\xff"
+_HAS_DOWNLINK, _IS_LEAF = 1, 2  # flags
+_ERROR_NAME = re.compile(rb"[\w ]{1,20}")  # it comes from the air, and goes to terminals and pages
 
 
 @dataclass(frozen=True, slots=True)
 class Report:
     """Believe it only if `record.fresh`, and even then a captured node can lie.
 
-    What did not fit the frame, or the radio could not tell, is None or left out.
+    What did not fit the frame, or the radio or its firmware could not tell, is None or left out.
     """
 
     record: Record
@@ -32,13 +47,28 @@ class Report:
     free_heap: int | None
     supply_mv: int | None
     counters: dict[str, int]
+    release: str | None = None
+    """Of the firmware, such as "1.2"."""
+    app_mark: int | None = None
+    """To compare with `Network.app_mark`; 0 for the default application."""
+    last_error: str | None = None
+    """The type of the application's last exception, such as "OSError"."""
+    has_downlink: bool | None = None
+    is_leaf: bool | None = None
 
     @property
     def node(self) -> int:
         return self.record.source
 
     def to_json(self) -> dict[str, Any]:
-        """The fields of its record, and then its own."""
+        """The fields of its record, and then its own. The newer ones stand only where known."""
+        newer = {
+            "release": self.release,
+            "app_mark": self.app_mark,
+            "last_error": self.last_error,
+            "downlink": self.has_downlink,
+            "leaf": self.is_leaf,
+        }
         return self.record.to_json() | {
             "uptime_s": self.uptime_s,
             "parent": self.parent,
@@ -46,25 +76,48 @@ class Report:
             "free_heap": self.free_heap,
             "supply_mv": self.supply_mv,
             "counters": self.counters,
+            **{name: value for name, value in newer.items() if value is not None},
         }
+
+
+class _Layout:
+    def __init__(self, codes: dict[str, str]) -> None:
+        self._struct = struct.Struct(">" + "".join(codes.values()))
+        self._ends = dict(zip(codes, accumulate(map(struct.calcsize, codes.values())), strict=True))
+
+    def read(self, payload: bytes) -> tuple[dict[str, Any], bytes]:
+        """The fields that `payload` is long enough to hold, and whatever follows them."""
+        values = self._struct.unpack_from(payload.ljust(self._struct.size, b"\0"))
+        fields = zip(self._ends.items(), values, strict=True)
+        whole = {name: value for (name, end), value in fields if end <= len(payload)}
+        return whole, payload[self._struct.size :]
+
+
+_FIRST_LAYOUT, _SECOND_LAYOUT = _Layout(_HEAD | _COUNTERS), _Layout(_HEAD | _FIRMWARE | _COUNTERS)
 
 
 def read_report(record: Record) -> Report:
     """Of a record that ReportFilter has picked out. A bad seal leaves nothing worth reading."""
     payload = b"" if record.seal == "bad" else record.payload
-    values = _FORMAT.unpack_from(payload.ljust(_FORMAT.size, b"\0"))
-    _, uptime_s, parent, failures, free_heap, supply_mv, *counts = (
-        value if end <= len(payload) else None for value, end in zip(values, _ENDS, strict=True)
-    )
-    named = zip(("sent", *COUNTERS), counts, strict=True)
+    if payload.startswith(_HIDDEN_PARENT, _PARENT_AT):
+        fields, rest = _SECOND_LAYOUT.read(payload)
+        fields["parent"] = record.path[1] if record.path and record.status != "guess" else None
+    else:
+        fields, rest = _FIRST_LAYOUT.read(payload)[0], b""
+    failures, release, flags = map(fields.get, ("failures", "release", "flags"))
     return Report(
         record,
-        uptime_s,
-        parent,
-        None if failures is None else round(failures / 256, 3),
-        free_heap or None,
-        supply_mv or None,
-        {name: count for name, count in named if count is not None},
+        uptime_s=fields.get("uptime_s"),
+        parent=fields.get("parent"),
+        parent_failures=None if failures is None else round(failures / 256, 3),
+        free_heap=fields.get("heap") or None,
+        supply_mv=fields.get("supply") or None,
+        counters={name: fields[name] for name in _COUNTERS if name in fields},
+        release=f"1.{release - 1}" if release else None,
+        app_mark=fields.get("app_mark"),
+        last_error=rest.decode() if _ERROR_NAME.fullmatch(rest) else None,
+        has_downlink=None if flags is None else bool(flags & _HAS_DOWNLINK),
+        is_leaf=None if flags is None else bool(flags & _IS_LEAF),
     )
 
 
