@@ -12,7 +12,7 @@ _BODY_BYTES = const(11)
 class Beacons:
     def __init__(self, network: int, seal: int, secret: bytes, hmac: bool = False) -> None:
         self.prefix = wire.prefix(wire.KIND_BEACON, seal, network)
-        self._count = 0
+        self.count = 0
         self._key = None
         if seal:
             from node_firmware.seal import Key
@@ -21,11 +21,11 @@ class Beacons:
 
     def build(self, sender: int, round_: int, cost: int, hops: int, step: int = 1) -> bytes:
         """The count lets a neighbour see how many it missed, so only a broadcast takes a step."""
-        self._count = (self._count + step) & 255
+        self.count = (self.count + step) & 255
         body = self.prefix + bytes(
             (sender, round_ >> 16, round_ >> 8 & 255, round_ & 255, cost >> 8, cost & 255)
         )
-        return self._sealed(body + bytes((hops, self._count)))
+        return self._sealed(body + bytes((hops, self.count)))
 
     def parse(self, packet: bytes) -> "tuple[int, int, int, int, int] | None":
         """Sender, round, cost, hops and count of a packet with our prefix; None if not genuine."""

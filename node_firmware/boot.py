@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _WATCHDOG_MS = const(60000)
 POLLS = const(16)  # between looks at the timers, each of which keeps a packet waiting longer
 _APP_REST_S = const(60)
+_FEED_S = const(10)
 
 
 def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = None) -> None:
@@ -28,25 +29,26 @@ def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = N
     import sys
 
     import machine
-    import ncee_config
+    import ncee_config as config
 
     watchdog = machine.WDT(timeout=_WATCHDOG_MS, response=machine.HARD_RESET)
-    node = _assemble(ncee_config, router)
+    node = _assemble(config, router)
     free_boot_code()
+    feed_s = _APP_REST_S if config.leaf else _FEED_S
     quiet_s = sent = 0
     app_due_s = 0  # until the application starts; negative while it runs
 
     def feed() -> None:
         # A radio that has gone deaf is mended only by a reset, so let the watchdog starve.
         nonlocal quiet_s, sent, app_due_s
-        quiet_s = quiet_s + 1 if sent == node.relay.sent else 0
+        quiet_s = quiet_s + feed_s if sent == node.relay.sent else 0
         sent = node.relay.sent
-        if not 0 < ncee_config.deaf_reset_s < quiet_s:
+        if not 0 < config.deaf_reset_s < quiet_s:
             watchdog.feed()
         if app_due_s > 0:
-            app_due_s -= 1
+            app_due_s = max(0, app_due_s - feed_s)
 
-    node.every(1000, feed)
+    node.every(1000 * feed_s, feed)
     our_timers, our_modules = len(node.timers), list(sys.modules)
     poll, tick = node.poll, node.tick
     while True:
@@ -59,6 +61,9 @@ def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = N
                     print("ncee node", node.id, "running")
             while app_due_s:  # with no nap, which a packet would have to wait out
                 wait_ms = tick()
+                if config.leaf:
+                    watchdog.feed()  # silence is no fault of a leaf's, and a reset loses readings
+                    wait_ms = node.sleeper.rest(node, wait_ms, our_timers)
                 for _ in range(POLLS if wait_ms > 0 and not idle else 1):
                     if poll():
                         quiet_s = 0
@@ -76,7 +81,7 @@ def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = N
                 _stop_app(node, our_timers, sys.modules, our_modules)
 
 
-def _assemble(config: "Any", router: "Router | None") -> Node:
+def _assemble(config: "Any", router: "Router | None") -> "Any":
     import gc
 
     import uos
@@ -84,7 +89,14 @@ def _assemble(config: "Any", router: "Router | None") -> Node:
     import xbee
 
     gc.collect()  # so that what lasts fills the gaps that loading left
-    node = Node(config, schemes.load(config.kind), xbee, utime, uos.urandom, router)
+    clock = utime
+    if config.leaf:
+        from node_firmware.leaf import Sleeper
+
+        clock = Sleeper(xbee, utime)
+    node = Node(config, schemes.load(config.kind), xbee, clock, uos.urandom, router)  # type: Any
+    if config.leaf:
+        node.sleeper, node.stay_awake = clock, clock.stay_awake
     if config.bench:
         from node_firmware.probe import Prober
 

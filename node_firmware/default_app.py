@@ -32,4 +32,5 @@ def setup(node: "Node") -> None:
 
     if ncee_config.reading_ms:
         node.every(ncee_config.reading_ms, send_reading)
-    node.every(50, send_lines)
+    if not ncee_config.leaf:  # whose UART is deaf while it sleeps
+        node.every(50, send_lines)

@@ -8,7 +8,7 @@ from node_firmware.link import Link
 Step = Callable[[bytearray, Any], None] | None
 """Embeds a prepared edge in a packet that is already padded to its new length."""
 
-Transmit = Callable[[bytes, Any], None]
+Transmit = Callable[[bytes, Any], object]
 
 
 class Config(Protocol):
@@ -60,7 +60,7 @@ class Radio(Protocol):
 
     def receive(self) -> dict[str, Any] | None: ...
 
-    def atcmd(self, cmd: str) -> Any: ...
+    def atcmd(self, cmd: str, value: Any = ...) -> Any: ...
 
 
 class Clock(Protocol):
@@ -70,6 +70,8 @@ class Clock(Protocol):
 
     def ticks_us(self) -> int: ...
 
+    def sleep_ms(self, ms: int) -> None: ...
+
     def ticks_add(self, ticks: int, delta: int) -> int: ...
 
     def ticks_diff(self, later: int, earlier: int) -> int: ...
@@ -77,11 +79,16 @@ class Clock(Protocol):
 
 class Router(Protocol):
     parent: Link | None
+    is_paused: bool
+    """Whether waiting packets are kept however long it takes."""
 
     def heard(self, packet: bytes, address: bytes) -> bool:
         """Take in a beacon; False when it is not genuine."""
 
     def failed(self, link: Link) -> None: ...
+
+    def tried(self, link: Link, works: bool) -> None:
+        """The verdict on a probe that it asked for."""
 
     def doubt(self) -> None:
         """A packet came back, so the route may be stale."""

@@ -1,43 +1,24 @@
 """One node: sorts what the radio receives, runs timers, and is what an application talks to."""
 
+from node_firmware import wire
 from node_firmware.beacon import Beacons
 from node_firmware.compat import const
+from node_firmware.mac import LONG_MS, SILENT, Mac, try_radio
 from node_firmware.relay import Relay
-from node_firmware.routing import BROADCAST, Gradient
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
     from typing import Any
 
-    from node_firmware.interfaces import Clock, Config, Radio, Router, Scheme, Transmit
+    from node_firmware.interfaces import Clock, Config, Radio, Router, Scheme
+    from node_firmware.link import Link
 
-_RETRY_MS = const(250)
-_MAX_INTERVAL_MS = const(86400000)  # ticks wrap after twelve days
-
-
-def _transmitter(radio: "Radio", options: int) -> "Transmit":
-    """The cheapest call that sends a bytearray on this radio."""
-
-    def with_options(address: bytes, packet: "Any") -> None:
-        radio.transmit(address, packet, tx_options=options)
-
-    def from_bytes(address: bytes, packet: "Any") -> None:
-        transmit(address, bytes(packet))
-
-    transmit = with_options if options else radio.transmit  # type: Transmit
-    try:
-        # Digi promises only str and bytes. This is too long to be sent, so it only checks the type.
-        transmit(BROADCAST, bytearray(256))
-    except TypeError:
-        return from_bytes
-    except (ValueError, OSError):
-        pass
-    return transmit
+_MAX_ERROR_BYTES = const(20)
 
 
 class Node:
-    """An application may use `id`, `max_payload`, `send`, `every` and `counters`."""
+    """An application may use `id`, `leaf`, `max_payload`, `send`, `every` and `counters`."""
 
     def __init__(
         self,
@@ -49,25 +30,41 @@ class Node:
         router: "Router | None" = None,
     ) -> None:
         self.id = config.node
+        self.leaf = config.leaf
         self._clock = clock
         self._counters = {}  # type: dict[str, int]
         self.timers = []  # type: list[list[Any]]
-        self.transmit = _transmitter(radio, config.tx_options)
-        self._beacons = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
-        self.router = router or Gradient(config, self._beacons, clock, self._send_beacon, urandom)
+        self._config = config
+        self.last_error = b""
+        mac = self.mac = Mac(config, radio, clock, urandom, self._judge)
+        self.transmit = mac.transmit
+        beacons = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
+        self._beacon_prefix = beacons.prefix
+        is_told = router is not None
+        if router is None:
+            try_radio(mac, clock)
+            if config.leaf:
+                from node_firmware.leaf import LeafRouter
+
+                router = LeafRouter(config, beacons, clock, mac)
+            else:
+                from node_firmware.routing import Gradient
+
+                router = Gradient(config, beacons, clock, mac, self.count)
+        self.router = router  # type: Router
         try:
             frame_bytes = min(config.frame_bytes, radio.atcmd("NP"))
-        except (OSError, ValueError, TypeError):
+        except (OSError, ValueError, TypeError, KeyError):
             frame_bytes = config.frame_bytes
         # Counting on from a random id keeps ids apart across reboots with nothing written to flash.
         seq = urandom(5)
         self._phase = seq[4]
         self.relay = Relay(
-            config, scheme, self.router, self.transmit, clock, self.count, frame_bytes, seq
+            config, scheme, router, mac.send_now, clock, self.count, frame_bytes, seq, mac
         )
         self._send = self.relay.send
         self.max_payload = self.relay.max_payload
-        self._due_ms = self._retry_ms = clock.ticks_ms()
+        self._due_ms = clock.ticks_ms()
         self.on_other = None  # type: Callable[[bytes, bytes], bool] | None
 
         def poll(
@@ -84,14 +81,15 @@ class Node:
             if frame is None:
                 return False
             packet = frame["payload"]
-            if packet.startswith(prefix) and not frame["broadcast"]:
-                accept(packet)
+            if not config.leaf and packet.startswith(prefix) and not frame["broadcast"]:
+                if not accept(packet) or self.mac.askers:
+                    self._answer(packet, frame["sender_eui64"])
             else:
                 self._sort(packet, frame["sender_eui64"])
             return True
 
         self.poll = poll
-        if config.report_ms and not router:
+        if config.report_ms and not is_told:
             from node_firmware import report
 
             report.start(self, config, radio, clock, urandom(5))
@@ -106,12 +104,13 @@ class Node:
 
     def every(self, interval_ms: int, callback: "Callable[[], object]") -> None:
         """Call `callback()` at this interval. Nothing is relayed while it runs."""
-        if not 1 <= interval_ms <= _MAX_INTERVAL_MS:
-            raise ValueError("interval_ms must be from 1 to %d" % _MAX_INTERVAL_MS)
-        self._due_ms = self._clock.ticks_ms()
+        if not 1 <= interval_ms <= LONG_MS:
+            raise ValueError("interval_ms must be from 1 to %d" % LONG_MS)
+        self.mac.has_news = True
         # Nodes that are switched on together must not all send together.
         first_ms = interval_ms - (interval_ms >> 8) * self._phase
-        self.timers.append([self._clock.ticks_add(self._due_ms, first_ms), interval_ms, callback])
+        clock = self._clock
+        self.timers.append([clock.ticks_add(clock.ticks_ms(), first_ms), interval_ms, callback])
 
     def counters(self) -> "dict[str, int]":
         """Packets sent, and those dropped by cause."""
@@ -124,8 +123,11 @@ class Node:
         clock = self._clock
         now = clock.ticks_ms()
         wait_ms = clock.ticks_diff(self._due_ms, now)
-        if wait_ms <= 0 or self.relay.waiting:  # failed sends may call for another parent
-            wait_ms = self.router.tick()
+        mac = self.mac
+        if wait_ms <= 0 or mac.has_news:
+            mac.has_news = False
+            # In this order: a failed send may call for another parent before it is tried again.
+            wait_ms = min(mac.tick(), self.router.tick(), self.relay.tick())
             for timer in self.timers:  # run from here, which leaves a callback the most stack
                 if clock.ticks_diff(timer[0], now) <= 0:
                     timer[0] = clock.ticks_add(now, timer[1])
@@ -135,38 +137,56 @@ class Node:
                         self.app_failed(error)
                 wait_ms = min(wait_ms, clock.ticks_diff(timer[0], now))
             self._due_ms = clock.ticks_add(now, wait_ms)
-        if self.relay.waiting:
-            pause_ms = clock.ticks_diff(self._retry_ms, now)
-            if not 0 < pause_ms <= _RETRY_MS:
-                pause_ms = 0 if self.relay.retry() else _RETRY_MS
-                self._retry_ms = clock.ticks_add(now, pause_ms)
-            wait_ms = min(wait_ms, pause_ms)
+            if mac.has_news:
+                return 0
         return wait_ms
 
     def app_failed(self, error: object) -> None:
         """An application's fault must not stop the relay. Want of heap goes on to `boot.run`."""
         self.count("app_error")
-        print("app error:", repr(error))
+        text = repr(error)
+        self.last_error = text.split("(")[0].encode()[:_MAX_ERROR_BYTES]
+        print("app error:", text)
         if isinstance(error, MemoryError):
             raise error
 
-    def _sort(self, packet: bytes, sender: bytes) -> None:
+    def _answer(self, packet: bytes, sender: "bytes | None") -> None:
+        """After a data packet. A child that sends to us when we have no route must hear so."""
+        if not self._config.leaf and sender:
+            self.mac.acknowledge(packet, sender)
+            if not self.router.parent:
+                self.mac.reply(sender, self.mac.beacon)
+
+    def _sort(self, packet: bytes, sender: "bytes | None") -> None:
         """Whatever is not data."""
-        if packet.startswith(self._beacons.prefix):
-            if not (sender and self.router.heard(packet, bytes(sender))):
+        mac = self.mac
+        mac.has_news = True
+        sender = bytes(sender or 8)  # a radio with a 16-bit address, which none of ours has
+        if packet.startswith(self._beacon_prefix):
+            if not (any(sender) and self.router.heard(packet, sender)):
                 self.count("bad_beacon")
-            self._due_ms = self._clock.ticks_ms()
+        elif packet.startswith(mac.ack):
+            mac.acknowledged(packet, sender)
+        elif packet == mac.ask:
+            if not self._config.leaf:
+                mac.acknowledge(packet, sender)
+        elif packet == mac.ask[: wire.SOURCE_AT] + bytes((wire.ASK_FOR_PARENT,)):
+            if not self._config.leaf and self.router.parent:  # at random, as all neighbours answer
+                mac.reply(sender, mac.beacon, mac.urandom(1)[0] >> 1)
         elif not (self.on_other and self.on_other(packet, sender)):
             self.count("foreign")
 
-    def _send_beacon(self, packet: bytes, address: bytes) -> bool:
-        try:
-            self.transmit(address, packet)
-        except OSError:
-            if address is BROADCAST:
-                self.count("radio_error")
-            return False
-        return True
+    def _judge(self, link: "Link", packet: bytes, since_ms: int, has_arrived: bool) -> None:
+        mac = self.mac
+        if packet is mac.ask:
+            self.router.tried(link, has_arrived)
+        elif has_arrived:
+            link.delivered()
+        else:
+            self.relay.failed(link)
+            self.relay.hold(packet, since_ms)
+            if mac.tells == SILENT:  # it may have restarted, and forgotten that we asked
+                mac.transmit(link.address, mac.ask)
 
     def count(self, name: str) -> None:
         self._counters[name] = (self._counters.get(name, 0) + 1) & 0x1FFFFFFF

@@ -3,14 +3,15 @@
 A packet is kept as it was received until a send succeeds, so a failed edge never stays in a field.
 Whatever depends only on the hop count is in a table made at boot, and bookkeeping follows the send.
 
-A sender repeats a packet before it sends another, so a repeat is the last packet relayed from its
-source. Two bytes for each source remember that one: the id's last byte, and the byte before it
-XOR the hop count, shifted clear of the bits in which near ids differ. A packet that comes back has
-more hops, so it goes on.
+A repeat is nearly always the last packet relayed from its source. Three bytes for each source
+remember that one: the id's last byte, and two of the seal mixed with the hop count and more of the
+id. So a packet that comes back with more hops goes on, and so does a real one after a forgery that
+took its id.
 """
 
 from node_firmware import wire
 from node_firmware.compat import const, pack_into
+from node_firmware.mac import LONG_MS
 from node_firmware.wire import HEADER_BYTES, HOPS_AT, SEQ_AT, SOURCE_AT, TAG_BYTES
 
 TYPE_CHECKING = False
@@ -19,13 +20,14 @@ if TYPE_CHECKING:
     from typing import Any
 
     from node_firmware.interfaces import Clock, Config, Router, Scheme, Transmit
+    from node_firmware.link import Link
 
 _ID_HIGH_AT = const(7)  # the last two bytes of the packet id
 _ID_LOW_AT = const(8)
 _MAX_BUFFERS = const(5)  # one per length of packet in use
-_ATTEMPTS = const(3)  # each blocks for up to four MAC tries, while the receive queue fills
 _MAX_WAITING = const(8)  # about 130 bytes of heap each
 _MAX_WAIT_MS = const(12000)  # two beacon rounds, and well inside the RSU's duplicate window
+_NOW = const(-1)  # in place of the time since which a packet has waited
 
 
 class Relay:
@@ -39,7 +41,10 @@ class Relay:
         count: "Callable[[str], None]",
         frame_bytes: int,
         first_seq: bytes,
+        mac: "Any" = None,
     ) -> None:
+        """With no `mac`, as in a bench, a packet is sent once or lost."""
+        self._mac = mac
         self._config = config
         self._scheme = scheme
         self._router = router
@@ -57,90 +62,99 @@ class Relay:
             growth = start + scheme.field_bytes(config, hops + 1) - shortest
             longest = shortest + self.max_payload if hops else -1  # no radio sends 0 hops
             plans.append((shortest, longest, growth, hops + 1, embed))
+        self._no_path_tag = bytes(TAG_BYTES * (config.seal == 2))
         self._key = fold = None
         if config.seal:
             from node_firmware.seal import Key
 
             self._key = Key(config.key, config.hmac)
             fold = self._key.fold if config.seal == 2 else None
-        # For every source that a byte can name, since the network may grow while this node runs.
-        last_ids, last_marks = bytearray(256), bytearray(256)
+        last_ids = marks = None  # type: Any
+        if not config.leaf:
+            # For every source that a byte can name, since the network may grow meanwhile.
+            last_ids, marks = bytearray(256), bytearray(512)
         self._buffers = {}  # type: dict[int, tuple[bytearray, str]]
-        self.waiting = []  # type: list[tuple[int, bytes]]
-        self.sent = 0
+        self.waiting = []  # type: list[list[Any]]
+        self.sent = self._retry_ms = 0
+        self._is_backlog = False
 
         # One function, with its tools as defaults: a local is read seven times as fast as an
         # attribute, and a call would cost a tenth of the step.
         def accept(
             packet: bytes,
-            is_heard: bool = True,
+            since_ms: "int | None" = None,
             self: Relay = self,
             node: int = config.node,
             plans: "list[tuple[int, int, int, int, Any]]" = plans,
             last_ids: bytearray = last_ids,
-            last_marks: bytearray = last_marks,
-            waiting: "list[Any]" = self.waiting,
+            marks: bytearray = marks,
+            seal_at: int = HEADER_BYTES if config.seal else -2,  # the chain's ends the packet
             buffers: "dict[int, tuple[bytearray, str]]" = self._buffers,
             router: "Router" = router,
             fold: "Any" = fold,
             transmit: "Transmit" = transmit,
+            watch: "Any" = mac and mac.tells and mac.watch,
             length: "Callable[[bytes], int]" = len,
             copy: "Any" = pack_into,
         ) -> "bool | None":
-            """Forward a packet with our prefix. One that `is_heard` is checked, and may wait."""
+            """Send a packet with our prefix on: True; or keep it: False; or drop it: None.
+
+            One with no `since_ms` has just been heard, and is checked first.
+            """
             size = length(packet)
             try:
                 hops = packet[HOPS_AT]
                 shortest, longest, growth, next_hops, embed = plans[hops]
             except IndexError:
                 return self._count("malformed" if size < HEADER_BYTES else "hop_limit")
-            if is_heard:
+            if not config.leaf and since_ms is None:
                 if size < shortest or size > longest:
                     return self._count("malformed")
                 source = packet[SOURCE_AT]
                 id_low = packet[_ID_LOW_AT]
-                id_high = packet[_ID_HIGH_AT]
+                first = packet[seal_at] ^ hops
+                second = packet[seal_at + 1] ^ packet[_ID_HIGH_AT]
                 if last_ids[source] == id_low or source == node:
-                    earlier = last_marks[source] ^ id_high  # its hop count, shifted
-                    if earlier == hops << 3 and last_ids[source] == id_low > 0:  # 0 is unwritten
+                    if (id_low, first, second) == (
+                        last_ids[source],
+                        marks[source],
+                        marks[~source],
+                    ):
                         return self._count("repeated")
-                    if source == node or 0 < earlier < hops - 1 << 3:  # a loop has two hops
+                    if id_low or source == node:  # 0 is also what an unused entry holds
                         self._count("returned")
                         router.doubt()
                 last_ids[source] = id_low
-                last_marks[source] = id_high ^ hops << 3
-                if waiting:
-                    return self._hold(packet)
+                marks[source] = first
+                marks[~source] = second
+            link = router.parent
+            if link is None:  # `not link` would look for __bool__ first
+                return self.hold(packet, since_ms)
             try:
                 out, padded = buffers[size + growth]
             except KeyError:
                 out, padded = self._new_buffer(size + growth)
-            attempts = _ATTEMPTS
-            while attempts:
-                link = router.parent
-                if link is None:  # `not link` would look for __bool__ first
-                    break
-                edge = link.edge
-                if edge is None:
-                    edge = link.edge = self._scheme.edge(self._config, link.node)
-                copy(padded, out, 0, packet)  # and clear the rest
-                out[HOPS_AT] = next_hops
-                if embed:
-                    embed(out, edge)
-                if fold:
-                    fold(out, self._payload_at + size - shortest, link.node)
-                try:
-                    transmit(link.address, out)
-                except OSError:
-                    self._count("send_failed")
-                    router.failed(link)
-                    attempts -= 1
-                    continue
-                if link.penalty:
-                    link.penalty, link.misses = link.penalty * 7 >> 3, 0
-                self.sent = self.sent + 1 & 0x1FFFFFFF
-                return True
-            return is_heard and self._hold(packet)
+            edge = link.edge
+            if edge is None:
+                edge = link.edge = self._scheme.edge(self._config, link.node)
+            copy(padded, out, 0, packet)  # and clear the rest
+            out[HOPS_AT] = next_hops
+            if embed:
+                embed(out, edge)
+            if fold:
+                fold(out, self._payload_at + size - shortest, link.node)
+            try:
+                transmit(link.address, out)
+            except OSError as error:
+                if not (self._mac and self._mac.transmit(link.address, out, error)):
+                    self.failed(link)
+                    return self.hold(packet, since_ms)
+            if watch:
+                watch(link, packet, since_ms)
+            elif link.penalty:
+                link.delivered()
+            self.sent = self.sent + 1 & 0x1FFFFFFF
+            return True
 
         self.accept = accept
 
@@ -160,27 +174,66 @@ class Relay:
             at -= 1
         header[at] = header[at] + 1 & 255
         if self._key is not None:
-            path_tag = bytes(self._payload_at - HEADER_BYTES - TAG_BYTES)
-            payload = self._key.source_tag(header, payload) + path_tag + payload
+            payload = self._key.source_tag(header, payload) + self._no_path_tag + payload
         packet = header + payload  # type: Any
-        return (not self.waiting and self.accept(packet, False)) or self._hold(packet)
+        # Its own packets keep their order, so that the last reading to arrive is the newest.
+        if not self.waiting:
+            return self.accept(packet, _NOW) is not None
+        self._is_backlog = False  # a busy source cannot afford the pauses
+        return self.hold(packet, _NOW) is not None
 
-    def retry(self) -> bool:
-        """Settle the oldest waiting packet if possible; True when it is gone."""
-        since_ms, packet = self.waiting[0]
-        if self._clock.ticks_diff(self._clock.ticks_ms(), since_ms) > _MAX_WAIT_MS:
-            self._count("no_route")
-        elif not self.accept(packet, False):
-            return False
-        self.waiting.pop(0)
-        return True
+    def failed(self, link: "Link") -> None:
+        """The pause is random, or two senders that cannot hear each other would collide again."""
+        self._count("send_failed")
+        self._router.failed(link)
+        if self._mac:
+            self._pause(8 + (self._mac.urandom(1)[0] >> 1))
 
-    def _hold(self, packet: bytes) -> bool:
-        if len(self.waiting) == _MAX_WAITING:
+    def hold(self, packet: bytes, since_ms: "int | None") -> "bool | None":
+        """A packet that has waited before goes first. Returns as `accept` does."""
+        waiting = self.waiting
+        at = 0
+        if since_ms is None or since_ms < 0:
+            at, since_ms = _MAX_WAITING, self._clock.ticks_ms()
+        if self._mac:
+            self._mac.has_news = True
+        waiting.insert(at, [since_ms, packet])
+        if len(waiting) > _MAX_WAITING:
             self._count("queue_full")
-            return False
-        self.waiting.append((self._clock.ticks_ms(), packet))
-        return True
+            if not self._config.leaf:
+                waiting.pop()
+                return None
+            waiting.pop(0)  # a leaf may be cut off for days, and keeps its newest readings
+        return False
+
+    def tick(self) -> int:
+        """Settle the oldest waiting packet if it is time; return the milliseconds until then."""
+        waiting, router = self.waiting, self._router
+        if not waiting:
+            self._is_backlog = False
+            return LONG_MS
+        now = self._clock.ticks_ms()
+        if router.is_paused:
+            for entry in waiting:
+                entry[0] = now
+        pause_ms = self._clock.ticks_diff(self._retry_ms, now)
+        if self._clock.ticks_diff(now, waiting[0][0]) > _MAX_WAIT_MS:
+            waiting.pop(0)
+            self._count("no_route")
+        elif not router.parent:
+            self._is_backlog = True
+            return LONG_MS if router.is_paused else 1000
+        elif 0 < pause_ms < 256:
+            return pause_ms
+        else:
+            since_ms, packet = waiting.pop(0)
+            # When a route comes back every node has a backlog, and the channel takes only so much.
+            if self.accept(packet, since_ms) and self._is_backlog:
+                self._pause(self._mac.urandom(1)[0])
+        return 0
+
+    def _pause(self, duration_ms: int) -> None:
+        self._retry_ms = self._clock.ticks_add(self._clock.ticks_ms(), duration_ms)
 
     def _new_buffer(self, size: int) -> "tuple[bytearray, str]":
         if len(self._buffers) == _MAX_BUFFERS:

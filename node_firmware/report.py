@@ -5,7 +5,7 @@ So any relay passes it on, and it is sealed as data is. Where a frame is short, 
 
 import gc
 
-from node_firmware.compat import pack
+from node_firmware.compat import const, pack
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -13,12 +13,19 @@ if TYPE_CHECKING:
 
     from node_firmware.interfaces import Clock, Config, Radio
 
-# The mark, uptime, parent, its failures, free heap, supply and packets sent. Then the COUNTERS.
-HEAD = ">4sIBBHHI"
+RELEASE = const(3)  # 1.2; raise it with each release that changes the firmware
+HAS_DOWNLINK = const(1)
+IS_LEAF = const(2)
+NO_PARENT = const(255)  # where older firmware names its parent, which gave whole paths away
+
+# The mark, uptime, NO_PARENT, the parent's failures, free heap, supply, release, flags,
+# the application's mark and packets sent. Then the COUNTERS, and the name of the last exception.
+HEAD = ">4sIBBHHBBHI"
 COUNTERS = (
     "send_failed", "queue_full", "no_route", "hop_limit", "repeated",
     "malformed", "foreign", "bad_beacon", "radio_error", "app_error",
 )  # fmt: skip
+_FIRST_MS = const(10000)  # so that the RSU soon knows what a node that has started runs
 
 
 def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_id: bytes) -> None:
@@ -33,6 +40,7 @@ def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_i
         link = node.router.parent
         if link is None:
             return
+        timer[0], timer[1] = clock.ticks_add(since_ms, config.report_ms), config.report_ms
         free = supply_mv = 0
         if hasattr(gc, "mem_free"):
             gc.collect()
@@ -42,19 +50,22 @@ def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_i
         except Exception:  # the rest is worth sending
             pass
         counters = node.counters()
-        failures = min(link.penalty, 255)
         body = pack(
             HEAD,
             config.report_mark,
             uptime_s,
-            link.node,
-            failures,
+            NO_PARENT,
+            min(link.penalty, 255),
             free,
             supply_mv,
+            RELEASE,
+            HAS_DOWNLINK * config.downlink | IS_LEAF * config.leaf,
+            config.app_mark,
             counters["sent"],
         )
         for name in COUNTERS:
             body += pack(">H", counters.get(name, 0) & 0xFFFF)
-        node.relay.send(body[: node.max_payload], header)
+        node.relay.send((body + node.last_error)[: node.max_payload], header)
 
-    node.every(config.report_ms, send)
+    node.every(min(_FIRST_MS, config.report_ms), send)
+    timer = node.timers[-1]

@@ -65,7 +65,8 @@ def _split(body: list[ast.stmt]) -> dict[str, list[ast.stmt]]:
 
 def _mentioned(lines: Iterable[ast.stmt]) -> list[str]:
     nodes = (node for line in lines for node in ast.walk(line))
-    return sorted({node.id for node in nodes if isinstance(node, ast.Name)})
+    read = (node for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load))
+    return sorted({node.id for node in read})
 
 
 def _deleter(

@@ -8,6 +8,7 @@ from importlib import resources
 from node_firmware import schemes
 from rsu_decoder.common import syntax
 from rsu_decoder.firmware_image.linker import PACKAGE
+from rsu_decoder.firmware_image.roles import Role, for_role
 from rsu_decoder.network.node_config import NodeConfig, app_mark
 from rsu_decoder.schemes import SCHEMES, scheme_of_kind
 
@@ -31,13 +32,16 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
         "seal": config.beacon_seal or config.bench,
         "report": config.report_ms,
         "probe": config.bench,
+        "leaf": config.leaf,
+        "routing": not config.leaf,
     }
     wanted = [*carried, *(name for name, is_needed in optional.items() if is_needed)]
     modules: dict[str, bytes] = {}
+    role = Role(config.leaf, config.hmac, config.bench)
 
     def add(module: str) -> None:
         if module not in modules:
-            source = tuned.get(module) or firmware_source(module)
+            source = for_role(tuned.get(module) or firmware_source(module), role)
             for imported in _imports(source):
                 add(imported)
             modules[module] = source

@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import replace
 
 import pytest
-from rig import network, travel
+from rig import is_beacon, network, travel
 
 from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.sources import node_image
@@ -19,7 +19,6 @@ from testbed.interpreters.child import (
     find_micropython,
     write_files,
 )
-from testbed.sim.medium import is_beacon
 
 NET = network()
 
@@ -36,6 +35,9 @@ class Board:
     def spend(self, cpu_us):
         pass
 
+    def sleep(self, duration_us):
+        pass
+
     def set_interrupt_key(self, key):
         self.interrupt_key = key
 
@@ -48,12 +50,12 @@ class Board:
     def transmit(self, dest, payload, tx_options):
         if is_beacon(payload) or len(payload) > 95:  # which only tries the type of buffer
             return
-        if self.is_alone:
+        if self.is_alone or dest != air.virtual_address(0):
             raise OSError(7005, "not acknowledged")
         self.records.append(PacketDecoder(NET).decode(payload))
 
     def atcmd(self, command, value):
-        return {"NP": 95, "TP": 0xFFFB}[command]
+        return {"NP": 95, "TP": 0xFFFB, "EA": 0, "EC": 0}[command]
 
     def urandom(self, size):
         return bytes(size)
@@ -103,11 +105,11 @@ def test_typed_lines_are_sent_whole_and_long_ones_are_refused(run):
     assert board.printed.count(b"not sent: the most is %d bytes" % most) == 1
 
 
-@pytest.mark.parametrize(("is_alone", "last_feed_s"), [(False, 12), (True, 4)])
+@pytest.mark.parametrize(("is_alone", "last_feed_s"), [(False, 120), (True, 40)])
 def test_the_watchdog_is_fed_until_the_radio_seems_deaf(run, is_alone, last_feed_s):
-    board = run(Board(12, is_alone=is_alone), reading_ms=2000, deaf_reset_s=4)
+    board = run(Board(121, is_alone=is_alone), reading_ms=2000, deaf_reset_s=40)
     assert board.watchdog == (60_000, True)
-    assert board.feeds_s == list(range(1, last_feed_s + 1))
+    assert board.feeds_s == list(range(10, last_feed_s + 1, 10))
 
 
 def test_a_node_whose_application_fails_still_relays(run):
@@ -135,10 +137,10 @@ def test_a_relay_outlives_an_application_that_takes_the_whole_heap(run):
                 self.heard.append(travel(NET, (2, 1)))
             return super().receive()
 
-    board = run(Late(4), HOARDER)
+    board = run(Late(11), HOARDER)
     assert b"out of heap" in board.printed
     assert [record.path for record in board.records] == [(2, 1, 0)]
-    assert board.feeds_s[-1] >= 3
+    assert board.feeds_s[-1] >= 10
 
 
 def test_one_allocation_that_fails_does_not_stop_the_application(run):

@@ -25,12 +25,6 @@ def installed(config):
     return compile_image(node_image(config), (1, 20)) | SCRIPT
 
 
-class Clock:
-    ticks_ms = staticmethod(lambda: 0)
-    ticks_diff = staticmethod(lambda later, earlier: later - earlier)
-    ticks_add = staticmethod(lambda ticks, delta: ticks + delta)
-
-
 @pytest.mark.parametrize(
     "net",
     [
@@ -45,12 +39,11 @@ class Clock:
     ],
     ids=lambda net: f"{net.settings.scheme.name}-{net.settings.max_hops}",
 )
-def test_32_bit_micropython_sends_the_bytes_that_cpython_does(net, monkeypatch):
+def test_32_bit_micropython_sends_the_bytes_that_cpython_does(net):
     path = range(net.settings.nodes - 1, 0, -1)[: net.settings.max_hops]
     configs = [vars(net.node_config(node)) for node in path]
     source = f"import soak_node\nprint(soak_node.travel({configs!r}, b'abc'))"
     printed = run_wasm(source, installed(net.node_config(1)))
-    monkeypatch.setattr(soak_node, "time", Clock)
     expected = soak_node.travel(configs, b"abc")
     assert [packet[9] for packet in expected] == list(range(1, len(path) + 1))
     assert ast.literal_eval(printed) == expected
@@ -108,12 +101,12 @@ def live_heap(net, *, strained, bench=False):
 @pytest.mark.parametrize(
     ("shape", "bench", "steady_kib", "strained_kib"),
     [
-        ((15, 4, "ncee", "source", 10), False, 17.8, 19.6),
-        ((15, 6, "ncee", "source", 16), False, 17.7, 19.6),
-        ((50, 10, "ncee", "source", 48), False, 19.2, 20.8),
-        ((100, 12, "ncee", "path", 76), False, 20.0, 21.4),
-        ((255, 8, "ncee", "source", 64), False, 20.7, 22.2),
-        ((15, 4, "ncee", "source", 10), True, 21.4, 23.3),
+        ((15, 4, "ncee", "source", 10), False, 18.5, 20.3),
+        ((15, 6, "ncee", "source", 16), False, 18.7, 20.5),
+        ((50, 10, "ncee", "source", 48), False, 19.6, 21.2),
+        ((100, 12, "ncee", "path", 76), False, 20.7, 22.2),
+        ((255, 8, "ncee", "source", 64), False, 21.3, 22.8),
+        ((15, 4, "ncee", "source", 10), True, 22.0, 23.9),
     ],
 )
 def test_the_live_heap_stays_within_its_budget(shape, bench, steady_kib, strained_kib):

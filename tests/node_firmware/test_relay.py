@@ -102,6 +102,7 @@ def test_a_failed_edge_leaves_no_trace(scheme, seal):
     router = rig.node.router
     router.failed = lambda link: setattr(router, "parent", Link(1, virtual_address(1)))
     rig.hear(travel(net, (5, 4, 3)))
+    rig.wait(200)
     assert rig.sent == [(1, travel(net, (5, 4, 3, 1)))]
 
 

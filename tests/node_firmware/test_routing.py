@@ -1,12 +1,15 @@
 import random
+from functools import partial
 
-from rig import Rig, network
+import rig as rigs
+from rig import network
 
 from node_firmware.beacon import NO_ROUTE, ROUND_MASK, Beacons
 from testbed.air import virtual_address
 
 NET = network(nodes=30, scheme="list", id_bits=5)
 ROUND_MS = 5000
+Rig = partial(rigs.Rig, report_ms=0)
 
 
 class Neighbour:

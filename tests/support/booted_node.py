@@ -20,11 +20,11 @@ class Hardware:
         return {
             "payload": bytes(bytearray(packet)),
             "broadcast": is_beacon,
-            "sender_eui64": bytes(8),
+            "sender_eui64": bytes(7) + packet[3:4],
         }
 
     def transmit(self, dest, payload):
-        if self.heard > traffic.FAILS_AFTER:
+        if self.heard > traffic.FAILS_AFTER or dest[1] == 0x13:
             raise OSError(7005)
         self.sent += 0 < len(payload) < 256 and payload[0] & 28 != 28
 
@@ -46,6 +46,9 @@ class Hardware:
 
     def atcmd(self, command):
         return 255
+
+    def sleep_ms(self, ms):
+        pass
 
     def WDT(self, timeout, response):
         return self

@@ -22,7 +22,11 @@ class Hardware:
         if self.ms > 60_000:
             raise KeyboardInterrupt
         if packet := self.packets and self.packets.pop(0):
-            return {"payload": packet, "broadcast": packet[0] & 28 == 28, "sender_eui64": bytes(8)}
+            return {
+                "payload": packet,
+                "broadcast": packet[0] & 28 == 28,
+                "sender_eui64": packet[:8],
+            }
 
     def transmit(self, dest, payload, tx_options):
         if self.ms > 30_000 or dest[1:3] == b"\x13\xa2":
@@ -31,6 +35,9 @@ class Hardware:
 
     def atcmd(self, command):
         return 95
+
+    def sleep_ms(self, ms):
+        pass
 
     def ticks_ms(self):
         return self.ms

@@ -10,14 +10,13 @@ from pathlib import Path
 from codebooks import random_codebook
 from networks import make_settings
 
+from node_firmware import wire
 from node_firmware.link import Link
+from node_firmware.mac import BROADCAST
 from node_firmware.node import Node
-from node_firmware.routing import BROADCAST
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import Secrets
 from testbed.air import virtual_address
-from testbed.guest.driver import ToldRoute
-from testbed.sim.medium import is_beacon
 
 TICKS = 2**30
 
@@ -30,10 +29,39 @@ def network(nodes=9, max_hops=5, scheme="ncee", seal="source", symbols=32, bloom
     return Network(Path(), settings, Secrets(b"test" * 8), codebook, {})
 
 
-class Rig:
-    """One node's `xbee` and `utime`. With `parent` it is told its route; else it finds one."""
+def is_beacon(packet):
+    return packet[0] >> 2 & 7 == wire.KIND_BEACON
 
-    def __init__(self, net, node, parent=None, seed=0, **changes):
+
+def is_escape(packet):
+    return packet[0] >> 2 & 7 == wire.KIND_ESCAPE
+
+
+class ToldRoute:
+    parent, is_paused = None, False
+
+    def heard(self, packet, address):
+        return True
+
+    def failed(self, link):
+        pass
+
+    def doubt(self):
+        pass
+
+    def tick(self):
+        return 86400000
+
+
+class Rig:
+    """One node's `xbee` and `utime`. With `parent` it is told its route; else it finds one.
+
+    `tells` is how the radio reports a failed send: "raises", "counters" or "silent".
+    """
+
+    def __init__(self, net, node, parent=None, seed=0, tells="raises", **changes):
+        self.tells, self.failures = tells, {"EA": 0, "EC": 0}
+        self.escapes = []
         self.config = replace(net.node_config(node), **changes)
         self.ms = TICKS - 3000  # so that every test crosses the wrap
         self.inbox = deque()
@@ -52,13 +80,15 @@ class Rig:
         self.inbox.append(frame)
         assert self.node.poll()
         if broadcast:
-            self.node.tick()
+            self.wait(0)
 
     def wait(self, ms):
         end = self.ms + ms
         while self.ms < end:
-            self.ms = min(end, self.ms + max(1, self.node.tick()))
-        self.node.tick()
+            pause = self.node.tick()
+            self.ms += max(0, min(end - self.ms, pause))
+        while self.node.tick() <= 0:
+            pass
 
     @property
     def parent(self):
@@ -67,10 +97,16 @@ class Rig:
     def transmit(self, dest, payload, *, tx_options=0):
         if len(payload) > self.config.frame_bytes:
             raise ValueError("too long")
-        if dest == BROADCAST:
+        if dest == BROADCAST and is_beacon(payload):
             self.beacons.append(bytes(payload))
-        elif dest != virtual_address(dest[-1]) or dest[-1] in self.unreachable:
-            raise OSError(7005)
+        elif dest != BROADCAST and (
+            dest != virtual_address(dest[-1]) or dest[-1] in self.unreachable
+        ):
+            if self.tells == "raises":
+                raise OSError(7107)
+            self.failures["EA"] = min(self.failures["EA"] + (self.tells == "counters"), 0xFFFF)
+        elif is_escape(payload):
+            self.escapes.append((dest[-1], bytes(payload)))
         elif is_beacon(payload):
             self.probes.append((dest[-1], bytes(payload)))
         else:
@@ -79,8 +115,13 @@ class Rig:
     def receive(self):
         return self.inbox.popleft() if self.inbox else None
 
-    def atcmd(self, command):
-        return self.config.frame_bytes
+    def atcmd(self, command, value=None):
+        if value is not None:
+            self.failures[command] = value
+        return self.failures.get(command, self.config.frame_bytes)
+
+    def sleep_ms(self, ms):
+        self.ms += ms
 
     def ticks_ms(self):
         return self.ms % TICKS

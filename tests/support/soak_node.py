@@ -1,7 +1,6 @@
 """Runs inside MicroPython: a node on a radio that costs next to nothing."""
 
 import gc
-import time
 
 from node_firmware import schemes
 from node_firmware.beacon import Beacons
@@ -14,26 +13,44 @@ class Config:
             setattr(self, name, values[name])
 
 
+class Clock:
+    def ticks_ms(self):
+        return 0
+
+    def ticks_diff(self, later, earlier):
+        return later - earlier
+
+    def ticks_add(self, ticks, delta):
+        return ticks + delta
+
+    def sleep_ms(self, ms):
+        pass
+
+
 class Radio:
     def __init__(self, config):
         self.config = config
         self.frame = self.last = None
-        self.node = Node(config, schemes.load(config.kind), self, time, bytes)
+        self.node = Node(config, schemes.load(config.kind), self, Clock(), bytes)
 
     def hear(self, packet, sender=0, broadcast=False):
-        address = bytes(7) + bytes((sender,))
+        address = bytes(6) + bytes((1, sender))
         self.frame = {"payload": packet, "broadcast": broadcast, "sender_eui64": address}
         self.node.poll()
 
     def meet(self, neighbour, round_=1):
-        beacons = Beacons(self.config.network, self.config.beacon_seal, self.config.beacon_key)
+        config = self.config
+        beacons = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
         self.hear(beacons.build(neighbour, round_, neighbour, 0), neighbour, True)
-        self.node.tick()
+        while self.node.tick() <= 0:
+            pass
 
     def receive(self):
         return self.frame
 
     def transmit(self, dest, payload):
+        if dest[1] == 0x13:  # the address that nobody has
+            raise OSError(7107)
         if payload[0] & 28 != 28:  # not a beacon
             self.last = bytes(payload)
 
