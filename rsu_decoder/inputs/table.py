@@ -16,7 +16,9 @@ SEPARATORS = (";", "\t", "|", ",", None)
 _COMMENT = ("#", "%", "//")
 # Blank lines and comments that a file may have, and how many more for each line of data.
 _EMPTY_LINES, _EMPTY_LINES_PER_ROW = 100_000, 10
-_SPREADSHEET_ERROR = re.compile(r'[ "]*(#(N/A|DIV/0!|NAME\?|(REF|VALUE|NUM|NULL)!))')
+_ERROR_CELL = r"(?:N/A|DIV/0!|NAME\?|(?:REF|VALUE|NUM|NULL)!)"
+_SPREADSHEET_ERROR = re.compile(rf'[ "]*(#{_ERROR_CELL})')
+COMMENT_MARK = re.compile(rf"#(?!{_ERROR_CELL})")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
 
 

@@ -25,9 +25,9 @@ _KNOWN: tuple[tuple[str, str, str, Flag | None], ...] = (
     (r"<fcd-export\b", "SUMO's floating-car data", "give it to --mobility", "mobility"),
     (r"<(sumoC|c)onfiguration\b", "a SUMO configuration", _FCD, None),
     (r"<(graphml|gexf)\b", "a graph", "give it to --links", "links"),
-    (r"^\s*graph\s*\[\s*$", "a graph in GML", "give it to --links", "links"),
+    (r"^[ \t]*graph\s*\[\s*$", "a graph in GML", "give it to --links", "links"),
     (
-        r"^\s*(strict\s+)?(di)?graph\b[^\n\[,;]*\{",
+        r"^[ \t]*(strict\s+)?(di)?graph\b[^\n\[,;]*\{",
         "a Graphviz drawing",
         f"read it with networkx.nx_pydot.read_dot, and {_AS_GRAPHML}",
         None,

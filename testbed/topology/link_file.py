@@ -61,6 +61,8 @@ def read_links(
         undirected |= not graph.is_directed
     else:
         links = reader.read(_table_samples(file, has_default=pdr is not None), is_log=True)
+    if not links:
+        raise InputError(f"{path} has no links; write one a line, as src,dst,pdr")
     if reader.unrated:
         unread = f"; {graph.unread_key!r} is not read as one" if graph and graph.unread_key else ""
         unrated = count(reader.unrated, "link")

@@ -3,19 +3,27 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from rsu_decoder.inputs.table import SEPARATORS, Row, is_comment, split_cells, to_number, to_ratio
-from testbed.topology.link_rows import Sample
+from rsu_decoder.inputs.table import (
+    COMMENT_MARK,
+    SEPARATORS,
+    Row,
+    is_comment,
+    split_cells,
+    to_number,
+    to_ratio,
+)
+from testbed.topology.link_rows import TITLE_LINES, Sample
 from testbed.topology.numbering import label_key
 
 MAX_NODES = 1000
-_NO_LINK = ("", "-", "nan", "na")
+_NO_LINK = ("", "-", "nan", "na", "n/a")
 _SCALE = "a matrix, with a row for each sender and a column for each receiver"
 
 
 def matrix_samples(lines: Sequence[Row]) -> Iterator[Sample] | None:
     """None if these lines, which are a whole file, are not a matrix."""
     bare = [
-        line._replace(cells=[line.cells[0].partition("#")[0].strip(" []").rstrip("],; ")])
+        line._replace(cells=[COMMENT_MARK.split(line.cells[0])[0].strip(" []").rstrip("],; ")])
         for line in lines
         if not is_comment(line.cells[0])
     ]
@@ -28,16 +36,25 @@ def matrix_samples(lines: Sequence[Row]) -> Iterator[Sample] | None:
 
 def _labelled(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
     """The columns' nodes, and rows that each begin with theirs, as pandas and R write them."""
-    for at, header in enumerate(rows[:-2]):
-        body = rows[at + 1 :]
-        names = _trimmed(header.cells)
-        corner, names = names[: -len(body)], names[-len(body) :]
-        if len(names) < len(body) or any(to_number(cell) is not None for cell in corner):
+    for at, header in enumerate(rows[: min(len(rows) - 2, TITLE_LINES)]):
+        cells = _trimmed(header.cells)
+        receivers = {label_key(cell) for cell in cells if cell}
+        if len(receivers) < max(sum(map(bool, cells)), (len(rows) - at) / 2):
+            continue  # a node stands twice in it, or it is too short
+        if len(cells) <= 3 and to_number(cells[0]) is not None:
+            continue  # this is a link, or it is over rows with no names
+        body = _without_margin(rows[at + 1 :])
+        senders = {label_key(row.cells[0]) for row in body if _is_value([*row.cells, ""][1])}
+        if 2 * len(senders & receivers) <= max(2, len(body)):
             continue
-        body = _without_margin(body)
-        if sorted(map(label_key, names)) == sorted(label_key(row.cells[0]) for row in body):
-            # With no corner, two rows under "1 0" could as well be three links.
-            return (names, body) if corner or len(names) > 3 or not _is_numeric(names) else None
+        names = cells[-len(body) :]
+        for row in body:
+            if label_key(row.cells[0]) not in receivers:
+                raise row.error(f"this is a matrix, and it has no column {row.cells[0][:20]!r}")
+        first_column = sorted(label_key(row.cells[0]) for row in body)
+        if sorted(map(label_key, names)) != first_column or any(cells[: -len(body) - 1]):
+            raise header.error("a matrix has each node once here, and once in the first column")
+        return names, body
     return None
 
 
@@ -100,9 +117,13 @@ def _samples(names: list[str], rows: list[Row]) -> Iterator[Sample]:
                 yield Sample(src, dst, pdr, row, _SCALE)
 
 
+def _is_value(cell: str) -> bool:
+    return cell.lower() in _NO_LINK or to_number(cell.rstrip("% ")) is not None
+
+
 def _is_numeric(cells: list[str]) -> bool:
-    values = [cell.rstrip("% ") for cell in cells if cell.lower() not in _NO_LINK]
-    return bool(values) and None not in map(to_number, values)
+    """Mostly, so that one mistyped value is reported and does not hide the matrix."""
+    return 2 * sum(map(_is_value, _trimmed(cells))) > len(_trimmed(cells))
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import count
-from rsu_decoder.inputs.table import SEPARATORS, Row, is_comment, split_cells, to_number, to_ratio
+from rsu_decoder.inputs.table import (
+    COMMENT_MARK,
+    SEPARATORS,
+    Row,
+    is_comment,
+    split_cells,
+    to_number,
+    to_ratio,
+)
 
 LOSS_SCALE = "the share of frames lost"
 
@@ -24,7 +32,7 @@ _MEANINGFUL = (*_COLUMNS, "loss")
 _FILLERS = re.compile(r"\b(id|node|packet|ratio|rate|mean|avg|percent|pct)\b|[%()\[\]]")
 _PERCENT = re.compile(r"%|percent|pct", re.IGNORECASE)
 _NOT_RATIOS = ("etx", "rssi", "cost", "gain", "snr", "lqi", "distance")
-_TITLE_LINES = 100
+TITLE_LINES = 100
 
 _log = logging.getLogger(__name__)
 
@@ -47,13 +55,13 @@ class _Table(NamedTuple):
 
 
 def has_header(lines: Sequence[Row]) -> bool:
-    bare = (line._replace(cells=[line.cells[0].lstrip("#%/ ")]) for line in lines[:_TITLE_LINES])
+    bare = (line._replace(cells=[line.cells[0].lstrip("#%/ ")]) for line in lines[:TITLE_LINES])
     return any(_is_header(split_cells(line, one).cells) for line in bare for one in SEPARATORS)
 
 
 def link_rows(path: Path, lines: Iterator[Row], *, has_default: bool) -> Iterator[Sample]:
     """With `has_default`, a row needs no quality, and unknown columns may stand in its place."""
-    head = list(islice(lines, _TITLE_LINES))
+    head = list(islice(lines, TITLE_LINES))
     is_k7 = any(line.cells[0].lstrip('"').startswith("{") for line in head)
     (separator, header), lines = _find_table(path, chain(head, lines), has_default)
     names = _names(header)
@@ -105,7 +113,7 @@ def link_rows(path: Path, lines: Iterator[Row], *, has_default: bool) -> Iterato
 def _cells(line: Row, separator: str | None, names: list[str]) -> Row:
     """A # starts a comment only outside quotes, and once the row is whole."""
     text = line.cells[0]
-    for mark in re.finditer("#", text) if "#" in text else ():
+    for mark in COMMENT_MARK.finditer(text) if "#" in text else ():
         before = text[: mark.start()]
         row = split_cells(line._replace(cells=[before]), separator)
         if before.count('"') % 2 == 0 and len(row.cells) >= len(names):
@@ -135,7 +143,7 @@ def _find_table(
     titles: list[Row] = []
     for line in lines:
         if is_comment(line.cells[0]):
-            comments = [*comments[-_TITLE_LINES:], line]
+            comments = [*comments[-TITLE_LINES:], line]
             continue
         for separator in SEPARATORS:
             cells = split_cells(line, separator).cells
@@ -146,7 +154,7 @@ def _find_table(
             if width := _data_width(line, separator):
                 if titles:
                     _check_is_title(titles[-1], separator)
-                rows = [line, *islice(lines, _TITLE_LINES)]
+                rows = [line, *islice(lines, TITLE_LINES)]
                 if width == 2 and _has_third_column(rows, separator):
                     width = 3
                 table = _commented(comments, separator, width, has_default)
@@ -154,7 +162,7 @@ def _find_table(
                     _check_ends_are_nodes(rows, separator)
                 return table or _Table(separator, list(_COLUMNS[:width])), chain(rows, lines)
         titles.append(line)
-        if len(titles) > _TITLE_LINES:
+        if len(titles) > TITLE_LINES:
             break
     raise InputError(f"{path} has no table of links; start it with the header src,dst,pdr")
 

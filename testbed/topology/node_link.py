@@ -21,8 +21,8 @@ from rsu_decoder.inputs.text import TextFile, tidy_json
 from testbed.topology.link_rows import LOSS_SCALE, Sample
 
 _MAX_BYTES = 32 * 2**20  # it is held whole, at ten times its size
-_EDGE_LIST_LINE = re.compile(r"^[ \t]*([^\s,;#]+)[\s,;]+([^\s,;]+)[\s,;]+(\{('.*)?\})", re.M)
-_NETWORKX_FORMATS = {"graphml": r"<graphml\b", "gexf": r"<gexf\b", "gml": r"^\s*graph\s*\["}
+_EDGE_LIST_LINE = re.compile(r"^[ \t]*([^\s,;#]+)[ \t,;]+([^\s,;]+)[ \t,;]+(\{('.*)?\})", re.M)
+_NETWORKX_FORMATS = {"graphml": r"<graphml\b", "gexf": r"<gexf\b", "gml": r"^[ \t]*graph\s*\["}
 
 # Keys are compared in lower case and without underscores.
 _IDS = ("id", "nodeid", "ieeeaddr")
