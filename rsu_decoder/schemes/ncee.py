@@ -56,7 +56,7 @@ class Ncee(Scheme):
     def firmware_source(cls, config: Config) -> bytes:
         return module_source(config.parameters[0], config.max_hops).encode()
 
-    def first_try(self, nodes: int, hops: int) -> Scheme:
+    def first_try(self, nodes: int, hops: int) -> "Ncee":
         if self.symbols:
             return self
         sizes = choose.promising_sizes(nodes, hops, partial(_added_us, nodes, hops))

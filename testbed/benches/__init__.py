@@ -1,3 +1,3 @@
 """The benches of `ncee bench`, and what they share."""
 
-__all__ = ["accuracy", "daemon", "decode", "delay", "plots", "results"]
+__all__ = ["accuracy", "daemon", "decode", "delay", "plots", "results", "sizes"]

@@ -6,13 +6,15 @@ import math
 import re
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.progress import Progress
+
+_MAX_VALUES = 64
 
 
 def whole(low: int, high: int) -> Callable[[str], int]:
@@ -40,6 +42,41 @@ def number(low: float, high: float) -> Callable[[str], float]:
         if not low <= value <= high:
             raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low:g} to {high:g}")
         return value
+
+    return parse
+
+
+def words(text: str) -> list[str]:
+    """An argparse type: different values, with commas or spaces between them."""
+    values = text.replace(",", " ").split()
+    if not 0 < len(values) <= _MAX_VALUES:
+        raise argparse.ArgumentTypeError(f"give 1 to {_MAX_VALUES} values, with commas between")
+    return list(dict.fromkeys(values))
+
+
+def whole_numbers(low: int, high: int) -> Callable[[str], list[int]]:
+    return lambda text: sorted(set(map(whole(low, high), words(text))))
+
+
+def names(known: Collection[str]) -> Callable[[str], list[str]]:
+    def parse(text: str) -> list[str]:
+        for word in words(text.lower()):
+            if word not in known:
+                raise argparse.ArgumentTypeError(f"{word!r} is not one of {', '.join(known)}")
+        return words(text.lower())
+
+    return parse
+
+
+def algorithms(known: Collection[str]) -> Callable[[str], list[str]]:
+    """Like `names`, and any may be a user's own. Its path may hold spaces and capitals."""
+    from rsu_decoder.recovery.user_algorithm import SPELLING, is_user_algorithm
+
+    def parse(text: str) -> list[str]:
+        found = []
+        for part in filter(None, map(str.strip, text.split(","))):
+            found += [part] if is_user_algorithm(part) else names([*known, SPELLING])(part)
+        return found or words(text)
 
     return parse
 

@@ -13,6 +13,7 @@ from rsu_decoder.codebook.codebook import Codebook, complete_edges
 from rsu_decoder.common.extras import require
 from rsu_decoder.common.progress import Progress
 from rsu_decoder.recovery.algorithms import GREEDY, make_recoverer
+from rsu_decoder.recovery.user_algorithm import UserRecoverer
 from testbed.benches.accuracy.curves import SIGNATURES, Point, draw_signatures
 from testbed.benches.accuracy.workers import Row
 from testbed.benches.error_counts import random_paths
@@ -64,7 +65,9 @@ def measure_cost(packets: int, seed: int, progress: Progress) -> Iterator[Row]:
         }
 
 
-def measure_speed(packets: int, seed: int, progress: Progress) -> Iterator[Row]:
+def measure_speed(
+    packets: int, seed: int, progress: Progress, user_algorithms: Sequence[str] = ()
+) -> Iterator[Row]:
     """Each greedy algorithm's time a packet, as a ratio to one call of scikit-learn's OMP."""
     for signatures in SIGNATURES:
         point = Point(signatures, NODES, FIXED_HOPS, SPEED_SYMBOLS)
@@ -72,6 +75,7 @@ def measure_speed(packets: int, seed: int, progress: Progress) -> Iterator[Row]:
         cases = _cases(codebook, point.hops, packets, seed)
         solvers: dict[str, _Solver] = {"scikit-learn": TextbookOmp(codebook, point.hops).fit}
         solvers |= {name: make_recoverer(codebook, name).recover for name in GREEDY}
+        solvers |= {name: UserRecoverer(name, codebook).path for name in user_algorithms}
         tasks = [(solve, cases) for solve in solvers.values()]
         all_times = _time_in_turn(tasks, progress, f"speed, {signatures}")
         for name, times in zip(solvers, all_times, strict=True):

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,16 @@ from rsu_decoder.recovery.greedy.search import GreedySearch
 from rsu_decoder.recovery.l1 import L1Search
 from rsu_decoder.recovery.result import NodePath, Recoverer, Recovery
 from rsu_decoder.recovery.sensing import SensingMatrix
-from testbed.benches.accuracy.workers import Trial
+from rsu_decoder.recovery.user_algorithm import UserRecoverer, is_user_algorithm
+from testbed.benches.accuracy.workers import Trial, blocks
 from testbed.benches.error_counts import Seed, random_paths
+from testbed.benches.results import export_cases
 
 SIGNATURES = ("gaussian", "binary")
 BENCH_ALGORITHMS = (*ALGORITHMS, "l1-signed")  # the last is plain basis pursuit, without x >= 0
 
 _BATCH_FLOATS = 2**20  # large enough to hide NumPy's overhead, small enough to stay near the cache
+_MAX_EXPORTED_FLOATS = 2**26  # for one point: 512 MiB, which is held in memory thrice
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,10 @@ class Point:
     nodes: int
     hops: int
     symbols: int
+
+    @property
+    def stream(self) -> tuple[int, ...]:
+        return self.nodes, self.hops, self.symbols
 
 
 @dataclass(frozen=True)
@@ -60,24 +69,38 @@ class Sweep:
     signatures: str = "gaussian"
 
     def trials(self) -> list[Trial]:
-        for nodes, hops in self.sizes:
-            if hops >= nodes:
-                raise InputError(f"{nodes} nodes have no path of {hops} hops; use fewer hops")
         if "exact" in self.algorithms and self.signatures != "binary":
             raise InputError("exact needs signatures of 0 and 1; add --signatures binary")
         variants = list(self._variants())
         for variant in variants:
             if variant.algorithm in GREEDY:
                 variant.method()  # refuses bad sizes now, not in a worker
-        points = [Point(self.signatures, *size, m) for size in self.sizes for m in self.symbols]
         return [
             Trial(
                 [asdict(point) | asdict(variant) for variant in variants],
                 partial(count_errors, point, variants),
-                (point.nodes, point.hops, point.symbols),
+                point.stream,
             )
-            for point in points
+            for point in self._points
         ]
+
+    def export(self, folder: Path, packets: int, seed: int) -> None:
+        """A file for each point, with the very matrices and packets that its trial measures."""
+        floats = max((point.nodes - 1) ** 2 * point.symbols for point in self._points)
+        if packets * floats > _MAX_EXPORTED_FLOATS:
+            raise InputError(
+                "each packet has a matrix of its own, too much for one file; export at most "
+                f"--packets {_MAX_EXPORTED_FLOATS // floats}"
+            )
+        for point in self._points:
+            drawn = (_draw(point, *block) for block in blocks(packets, seed, point.stream))
+            matrices, paths = zip(*chain.from_iterable(drawn), strict=True)
+            edges = complete_edges(point.nodes)
+            export_cases(folder, edges, np.concatenate(matrices), [*chain.from_iterable(paths)])
+
+    @property
+    def _points(self) -> list[Point]:
+        return [Point(self.signatures, *size, m) for size in self.sizes for m in self.symbols]
 
     def _variants(self) -> Iterator[Variant]:
         for algorithm in self.algorithms:
@@ -100,15 +123,20 @@ def draw_signatures(rng: np.random.Generator, point: Point, matrices: int) -> ND
     return rng.standard_normal(shape)
 
 
-def count_errors(point: Point, variants: Sequence[Variant], packets: int, seed: Seed) -> list[int]:
+def _draw(point: Point, packets: int, seed: Seed) -> Iterator[tuple[NDArray[Any], list[NodePath]]]:
+    """The packets in batches: a matrix and a path for each."""
     rng = np.random.default_rng(seed)
-    edges = complete_edges(point.nodes)
     all_paths = random_paths(rng, point.nodes, point.hops, packets)
-    step = max(1, _BATCH_FLOATS // (len(edges) * point.symbols))
-    errors = [0] * len(variants)
+    step = max(1, _BATCH_FLOATS // ((point.nodes - 1) ** 2 * point.symbols))
     for start in range(0, packets, step):
         paths = all_paths[start : start + step]
-        batch = _Batch(edges, draw_signatures(rng, point, len(paths)), paths)
+        yield draw_signatures(rng, point, len(paths)), paths
+
+
+def count_errors(point: Point, variants: Sequence[Variant], packets: int, seed: Seed) -> list[int]:
+    edges, errors = complete_edges(point.nodes), [0] * len(variants)
+    for signatures, paths in _draw(point, packets, seed):
+        batch = _Batch(edges, signatures, paths)
         for place, variant in enumerate(variants):
             answers = zip(batch.answers(variant), paths, strict=True)
             errors[place] += sum(answer.path != path for answer, path in answers)
@@ -135,6 +163,8 @@ class _Batch:
             yield recoverer.recover(source, self._hops, self._sums[packet].tolist())
 
     def _recoverer(self, algorithm: str, signatures: NDArray[Any]) -> Recoverer:
+        if is_user_algorithm(algorithm):
+            return UserRecoverer(algorithm, Codebook(self._edges, signatures))
         if algorithm == "l1-signed":
             return L1Search(SensingMatrix(self._edges, signatures, centre=True), signed=True)
         return make_recoverer(Codebook(self._edges, signatures), algorithm)

@@ -21,6 +21,7 @@ _LOOKS = {
     "exact": ("exact", plots.BLACK, "o"),
     "scikit-learn": ("scikit-learn's OMP", plots.SKY, "o"),
 }
+_USER_LOOKS = (("#882255", "h"), ("#332288", ">"), ("#999933", "<"), ("#44AA99", "p"))
 _KINDS = {"gaussian": "Gaussian signatures", "binary": "0/1 signatures"}
 _LINES = ("-", "--", "-.")
 _MARKERS = "os^DP*X<>hp"  # with the lines, tells 33 sizes of one algorithm apart
@@ -36,7 +37,13 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
 
 def curve_name(row: Row) -> str:
     sizes = (f"{letter}={row[key]}" for key, letter in _LETTERS.items() if row[key])
-    return " ".join([_LOOKS[row["algorithm"]][0], *sizes])
+    return " ".join([_LOOKS.get(row["algorithm"], [row["algorithm"]])[0], *sizes])
+
+
+def _looks(rows: Sequence[Row]) -> dict[str, tuple[str, str, str]]:
+    """With a name, a colour and a marker for each of the user's algorithms too."""
+    own = (name for (name,) in grouped(rows, "algorithm") if name not in _LOOKS)
+    return _LOOKS | {name: (name, *look) for name, look in zip(own, cycle(_USER_LOOKS))}
 
 
 def draw_curves(path: Path, rows: Sequence[Row]) -> None:
@@ -45,7 +52,7 @@ def draw_curves(path: Path, rows: Sequence[Row]) -> None:
     with plots.figure(path, ceil(len(panels) / columns), columns, sharey=True) as (figure, grid):
         for axes, ((nodes, hops), panel) in zip(grid, panels.items(), strict=False):
             for (algorithm,), family in grouped(panel, "algorithm").items():
-                _, colour, marker = _LOOKS[algorithm]
+                _, colour, marker = _looks(rows)[algorithm]
                 curves = grouped(family, *_LETTERS).values()
                 markers = _MARKERS if len(curves) > 1 else marker
                 for curve, mark, line in zip(curves, cycle(markers), cycle(_LINES)):
@@ -115,7 +122,7 @@ def draw_speed(path: Path, rows: Sequence[Row]) -> None:
     with plots.figure(path, 1, len(panels), size=(9, 3.2), sharex=True, sharey=True) as drawn:
         figure, grid = drawn
         for axes, ((signatures,), panel) in zip(grid, panels.items(), strict=True):
-            names, colours, _ = zip(*(_LOOKS[row["algorithm"]] for row in panel), strict=True)
+            names, colours, _ = zip(*(_looks(rows)[row["algorithm"]] for row in panel), strict=True)
             axes.barh(names, _column(panel, "median_us"), color=colours, height=0.6)
             axes.hlines(names, _column(panel, "ci_low_us"), _column(panel, "ci_high_us"), "k")
             for name, row in zip(names, panel, strict=True):

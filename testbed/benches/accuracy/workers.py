@@ -10,7 +10,8 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
-from itertools import islice, product
+from itertools import chain, islice
+from math import ceil
 from typing import Any
 
 from rsu_decoder.common.errors import NceeError
@@ -34,20 +35,26 @@ class Trial:
     """Joins the seed, so that a point's packets do not depend on what else is run."""
 
 
+def blocks(packets: int, seed: int, stream: Sequence[int]) -> Iterator[tuple[int, Sequence[int]]]:
+    """A trial's packets in parts: the size and the seed of each."""
+    for start in range(0, packets, BLOCK_PACKETS):
+        yield min(BLOCK_PACKETS, packets - start), (seed, *stream, start)
+
+
 def measure(
     trials: Sequence[Trial], packets: int, seed: int, jobs: int, progress: Progress, stage: str
 ) -> list[Row]:
     """A row for each label of each trial, in order."""
-    starts = range(0, packets, BLOCK_PACKETS)
-    blocks, total = product(starts, range(len(trials))), len(starts) * len(trials)
+    in_turn = zip(*(blocks(packets, seed, trial.stream) for trial in trials), strict=True)
+    waiting = chain.from_iterable(map(enumerate, in_turn))
+    total = ceil(packets / BLOCK_PACKETS) * len(trials)
     errors = [[0] * len(trial.labels) for trial in trials]
     running: dict[Future[Sequence[int]], int] = {}
     progress(stage, 0, total)
     with _pool(min(jobs, total)) as pool:
         for done in range(1, total + 1):
-            for start, index in islice(blocks, 2 * jobs - len(running)):
-                trial, size = trials[index], min(BLOCK_PACKETS, packets - start)
-                running[pool.submit(trial.count, size, (seed, *trial.stream, start))] = index
+            for index, block in islice(waiting, 2 * jobs - len(running)):
+                running[pool.submit(trials[index].count, *block)] = index
             future = wait_in_slices(
                 lambda slice_s: wait(running, slice_s, FIRST_COMPLETED).done
             ).pop()

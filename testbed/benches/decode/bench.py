@@ -10,31 +10,26 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rsu_decoder.codebook.codebook import Codebook, draw_signatures
 from rsu_decoder.codebook.storage import save_codebook
 from rsu_decoder.codebook_design.choose import design_codebook
-from rsu_decoder.common.errors import NceeError
+from rsu_decoder.common.errors import InputError, NceeError
 from rsu_decoder.common.extras import require
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.waiting import wait_in_slices
 from rsu_decoder.recovery.exact.budget import DEFAULT_STEPS
-from testbed.benches.decode.worker import GARBAGE
+from testbed.benches.decode.worker import GARBAGE, PATHS, USER_ERROR, make_cases
+from testbed.benches.results import export_cases
+from testbed.benches.sizes import Size
 
 Row = dict[str, Any]
 
-
-class Size(NamedTuple):
-    nodes: int
-    hops: int
-    symbols: int
-
-
 SIZES = (Size(15, 4, 10), Size(15, 4, 16), Size(15, 6, 16), Size(64, 8, 48), Size(255, 8, 64))
-PATHS, DENSE = "paths", "paths, dense matrix"
+DENSE = "paths, dense matrix"
 YARDSTICK = "sklearn-omp"
 GARBAGE_PER_PACKET = 5
 
@@ -45,9 +40,14 @@ _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")
 
 
 def run_bench(
-    sizes: Sequence[Size], packets: int, seed: int, progress: Progress = silent
+    sizes: Sequence[Size],
+    packets: int,
+    seed: int,
+    progress: Progress = silent,
+    more_algorithms: Sequence[str] = (),
+    export: Path | None = None,
 ) -> Iterator[Row]:
-    """The largest size is also given garbage."""
+    """The largest size is also given garbage. `export` is a folder for the matrices and paths."""
     require("sklearn", "bench")
     require("scipy", "bench")
     with tempfile.TemporaryDirectory() as folder:
@@ -60,8 +60,15 @@ def run_bench(
                 "certified": codebook.evidence.certified,
                 "design_s": round(perf_counter() - start, 2),
             }
+            if export:
+                cases = make_cases(codebook, size.hops, PATHS, packets, seed)
+                paths = [case.path for case in cases if case.path]
+                export_cases(export, codebook.edges, codebook.signatures, paths)
+            jobs = list(_jobs(codebook, size, packets, size == max(sizes)))
+            usual = {algorithm for algorithm, _, _ in jobs}
+            jobs[1:1] = ((name, PATHS, packets) for name in more_algorithms if name not in usual)
             rows = []
-            for algorithm, case, count in _jobs(codebook, size, packets, size == max(sizes)):
+            for algorithm, case, count in jobs:
                 progress(f"{size.nodes} nodes, {size.hops} hops: {algorithm} on {case}", 0, 0)
                 save_codebook(file, _dense(codebook, seed) if case == DENSE else codebook)
                 job = {"hops": size.hops, "algorithm": algorithm, "case": case}
@@ -123,6 +130,9 @@ def _in_child(job: Row) -> Row:
             child.wait()  # subprocess.run does not wait after Ctrl-C
     if child.returncode:
         cause = errors.strip().rpartition("\n")[2] or "it was killed, perhaps for its memory"
+        if child.returncode == USER_ERROR:
+            raise InputError(cause)
         raise NceeError(f"measuring {job['algorithm']} failed: {cause}")
-    result: Row = json.loads(output)
+    sys.stderr.write(errors)  # what a user's algorithm printed
+    result: Row = json.loads(output.splitlines()[-1])
     return result

@@ -18,13 +18,20 @@ from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.storage import load_codebook
 from rsu_decoder.codebook_design.estimate import random_cases
 from rsu_decoder.common.errors import NceeError
+from rsu_decoder.common.printable import printable
 from rsu_decoder.recovery.algorithms import make_recoverer
 from rsu_decoder.recovery.exact.search import ExactSearch
 from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.recovery.user_algorithm import AlgorithmError, UserRecoverer, is_user_algorithm
 from testbed.benches.sklearn_omp import TextbookOmp
 
+PATHS = "paths"
 RANDOM_FIELDS, UNRELATED_SUMS = GARBAGE = ("random fields", "unrelated sums")
+USER_ERROR = 3
+"""The exit status when a user's algorithm is at fault."""
+
 _BATCH = 200
+_MAX_SECONDS = 60  # a slower algorithm is measured on the packets that it got through
 
 
 class Case(NamedTuple):
@@ -43,14 +50,19 @@ def measure(
     file: str, hops: int, algorithm: str, case: str, packets: int, seed: int
 ) -> dict[str, Any]:
     codebook = load_codebook(Path(file))
-    cases = list(_cases(codebook, hops, case, packets, np.random.default_rng([seed, 1])))
+    cases = list(make_cases(codebook, hops, case, packets, seed))
     answer = _textbook if algorithm.startswith("sklearn") else _ours
-    answers = list(answer(codebook, hops, algorithm, cases))
+    answer = _users if is_user_algorithm(algorithm) else answer
+    answers, deadline = [], perf_counter() + _MAX_SECONDS
+    for one in answer(codebook, hops, algorithm, cases):
+        answers.append(one)
+        if algorithm != "exact" and perf_counter() > deadline:
+            break
     micros = 1e6 * np.array([answer.seconds for answer in answers])
-    pairs = [(case, answer.path) for case, answer in zip(cases, answers, strict=True)]
+    pairs = [(case, answer.path) for case, answer in zip(cases, answers, strict=False)]
     steps = [answer.steps for answer in answers if answer.steps is not None]
     return {
-        "packets": packets,
+        "packets": len(answers),
         "not_recovered": sum(case.path not in (None, found) for case, found in pairs),
         "wrong": sum(_is_wrong(codebook, case, found) for case, found in pairs if found),
         "median_us": round(float(np.median(micros)), 1),
@@ -68,9 +80,8 @@ def _is_wrong(codebook: Codebook, case: Case, found: NodePath) -> bool:
     return not np.array_equal(codebook.provenance(found), case.field)
 
 
-def _cases(
-    codebook: Codebook, hops: int, case: str, packets: int, rng: np.random.Generator
-) -> Iterator[Case]:
+def make_cases(codebook: Codebook, hops: int, case: str, packets: int, seed: int) -> Iterator[Case]:
+    rng = np.random.default_rng([seed, 1])
     for path, field in random_cases(codebook, hops, packets, rng):
         if case == RANDOM_FIELDS:
             yield Case(path[0], rng.integers(hops + 1, size=len(field)), None)
@@ -91,6 +102,13 @@ def _ours(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> I
         steps, start = exact.steps if exact else 0, perf_counter()
         recovery = recoverer.recover(source, hops, field)
         yield Answer(recovery.path, perf_counter() - start, exact.steps - steps if exact else None)
+
+
+def _users(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> Iterator[Answer]:
+    recoverer = UserRecoverer(algorithm, codebook)
+    recoverer.path(cases[0].source, hops, cases[0].field)  # ours are warmed up too
+    for source, field, _ in cases:
+        yield Answer(recoverer.path(source, hops, field), recoverer.seconds)
 
 
 def _textbook(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> Iterator[Answer]:
@@ -123,5 +141,8 @@ def _peak_memory_mb() -> int | None:
 if __name__ == "__main__":
     try:
         print(json.dumps(measure(**json.loads(sys.argv[1]))))
+    except AlgorithmError as error:
+        print(f"\n{printable(str(error))}; --export FOLDER saves the matrix", file=sys.stderr)
+        sys.exit(USER_ERROR)
     except NceeError as error:
         sys.exit(str(error))

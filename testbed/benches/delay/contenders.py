@@ -13,8 +13,8 @@ from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes import SCHEMES
 from rsu_decoder.schemes.bloom import Bloom
 from rsu_decoder.schemes.bloom_size import choose_bloom
-from rsu_decoder.schemes.ncee import Ncee
 from rsu_decoder.schemes.scheme import Scheme
+from testbed.benches.sizes import Size
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,13 @@ PLAIN = Contender(None)
 _bloom_size = cache(choose_bloom)
 
 
+def bench_network(size: Size, seed: int) -> Network:
+    return new_network(Settings(size.nodes, size.hops, scheme=size.ncee(), seal="off"), seed)
+
+
 def paper_network() -> Network:
     """The paper's 15 nodes and 4 hops, with 10 symbols: enough to certify them."""
-    return new_network(Settings(15, 4, scheme=Ncee(10), seal="off"), seed=0)
+    return bench_network(Size(15, 4, 10), seed=0)
 
 
 def check_room(network: Network, load: str, load_bytes: int) -> None:

@@ -3,11 +3,13 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import line_baud
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.port import open_port
 from testbed.benches.delay.ring import Ring
@@ -28,7 +30,8 @@ def hardware_ring(network: Network, url: str) -> Iterator[Ring]:
         raise InputError(
             "the bench needs two nodes or more; flash each with 'ncee flash NET --node ID --bench'"
         )
-    radio = network.settings.radio
+    baud = line_baud(network, network.addresses.get(wire.RSU))
+    radio = replace(network.settings.radio, baud=baud)
     with open_port(url, radio.baud, timeout=_READ_TIMEOUT_US / 1e6) as port:
         with suppress(AttributeError, ValueError, OSError, NotImplementedError):
             port.set_low_latency_mode(True)  # on Linux, it cuts an FTDI adapter's 16 ms to 1

@@ -5,22 +5,18 @@ from itertools import groupby
 from pathlib import Path
 
 from rsu_decoder.common.progress import Progress, silent
-from rsu_decoder.network.create import new_network
-from rsu_decoder.network.settings import Settings
-from rsu_decoder.schemes.ncee import Ncee
 from testbed.benches import plots
 from testbed.benches.delay import report
-from testbed.benches.delay.contenders import Contender, contenders
+from testbed.benches.delay.contenders import Contender, bench_network, contenders
 from testbed.benches.delay.interpreter_targets import measure_wasm
 from testbed.benches.delay.report import Row
 from testbed.benches.delay.samples import Samples
+from testbed.benches.sizes import Size
 
-Size = tuple[int, int]
-
-SIZES = (
+SIZES = tuple(Size(*pair) for pair in (
     (5, 4), (6, 5), (9, 3), (9, 5), (12, 4), (15, 3), (15, 4), (15, 5), (15, 6), (20, 4), (30, 3),
     (30, 4), (30, 6), (50, 8), (100, 8), (255, 8),
-)  # fmt: skip
+))  # fmt: skip
 _LINES = {
     "NCEE": plots.BLUE,
     "list": plots.GREEN,
@@ -33,15 +29,14 @@ _LINES = {
 def sweep(
     sizes: Sequence[Size], rounds: int, seed: int, speed: float, progress: Progress
 ) -> Iterator[Row]:
-    for done, (nodes, hops) in enumerate(sizes):
+    for done, size in enumerate(sizes):
         progress("measuring", done, len(sizes))
-        scheme = Ncee().first_try(nodes, hops)
-        network = new_network(Settings(nodes, hops, scheme=scheme, seal="off"), seed)
+        network = bench_network(size, seed)
         samples = Samples()
         chosen = list(filter(_is_in_sweep, contenders(network)))
         measure_wasm(network, rounds, seed, samples, silent, chosen)
         for row in report.rows(network, "wasm32", samples, speed):
-            yield row | {"symbols": scheme.parameters[0]}
+            yield row | {"symbols": size.ncee().symbols}
 
 
 def table(rows: Sequence[Row]) -> tuple[list[str], list[list[str]]]:
@@ -87,5 +82,9 @@ def _name(row: Row) -> str:
 
 
 def _by_size(rows: Sequence[Row]) -> dict[str, dict[str, Row]]:
-    groups = groupby(rows, "{0[nodes]}/{0[hops]}".format)
+    """By "nodes/hops", with the symbols too where those alone differ."""
+    has_twins = len({(r["nodes"], r["hops"]) for r in rows}) < sum(
+        r["scheme"] == "none" for r in rows
+    )
+    groups = groupby(rows, ("{0[nodes]}/{0[hops]}" + "/{0[symbols]}" * has_twins).format)
     return {size: {_name(row): row for row in group} for size, group in groups}

@@ -8,8 +8,14 @@ from pathlib import Path
 import pytest
 from cli import json_lines, ncee, refusal, running
 from polling import wait_until
+from scipy.io import loadmat
+
+from rsu_decoder.codebook.codebook import Codebook
+from rsu_decoder.recovery.algorithms import GREEDY
+from rsu_decoder.recovery.user_algorithm import UserRecoverer
 
 BENCH = ("bench", "accuracy")
+BEAM = f"{Path(__file__).parents[3] / 'examples/own_algorithm.py'}:beam"
 
 
 def read_csv(path):
@@ -60,6 +66,7 @@ def test_a_sweep_repeats_from_its_seed_whatever_else_is_run(tmp_path):
         ("--algorithm omp --pool 4", "--pool is for"),
         ("--picks 3 --pool 2", "every 3 of the 2 best"),
         ("--figure l1 --nodes 9", "leave --figure out"),
+        ("--algorithm gone.py:f", "there is no file gone.py"),
         ("--figure l2", "'l2' is not one of"),
         ("--symbols 8,x", "'x' is not a whole number"),
         ("--out taken/results", "give --out another folder"),
@@ -99,3 +106,29 @@ def test_no_worker_outlives_the_command(tmp_path, stop):
                 os.killpg(bench.pid, signal.SIGKILL)
         if stop == "ctrl-c":
             assert (bench.wait(), bench.stderr.read()) == (130, "l1\n")
+
+
+def test_an_own_algorithm_meets_the_exported_packets_beside_ours(tmp_path):
+    flags = "--nodes", 9, "--max-hops", 4, "--symbols", 3, "--packets", 260, "--jobs", 1, "--json"
+    rows = json_lines(*BENCH, *flags, "--algorithm", BEAM, "--export", "cases", cwd=tmp_path)
+    assert [row["algorithm"] for row in rows] == [*GREEDY, BEAM]
+    cases = loadmat(tmp_path / "cases/cases-n9-h4-m3.mat")
+    errors = 0
+    for k, path in enumerate(cases["path"].astype(int).tolist()):
+        signatures, rows_used = cases["signatures"][:, :, k], cases["path_rows"][k].astype(int) - 1
+        assert cases["edges"][rows_used, 0].tolist() == path[:-1]
+        assert signatures[rows_used].sum(axis=0) == pytest.approx(cases["provenance"][k])
+        recoverer = UserRecoverer(BEAM, Codebook(cases["edges"].astype(int), signatures))
+        errors += recoverer.path(path[0], 4, cases["provenance"][k]) != tuple(path)
+    assert rows[-1]["errors"] == errors > 0
+
+
+def test_the_case_that_an_own_algorithm_fails_on_can_be_run_again(tmp_path):
+    (tmp_path / "Mine.py").write_text(
+        "def f(e, s):\n    return lambda n, h, y: [n, 4 // (n - 2), 0]"
+    )
+    flags = "--nodes", 5, "--max-hops", 2, "--algorithm", "omp,Mine.py:f", "--jobs", 1
+    said = ncee(*BENCH, *flags, cwd=tmp_path, status=2).stderr.splitlines()[-1]
+    problem, _, command = said.partition("; to run it again: ncee ")
+    assert "Mine.py:f " in problem
+    assert refusal(*command.split(), cwd=tmp_path) == problem

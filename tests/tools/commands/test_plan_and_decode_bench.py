@@ -3,7 +3,9 @@ import sys
 
 import pytest
 from cli import json_lines, ncee, refusal
+from scipy.io import loadmat
 
+from rsu_decoder.codebook.foreign import read_any_codebook
 from testbed.scheme_comparison import Option, recommend
 
 
@@ -75,12 +77,37 @@ def test_the_bench_runs_every_algorithm_and_garbage():
             assert row["max_steps"] <= row["budget_steps"]
 
 
+def test_an_own_algorithm_joins_the_bench_and_its_cases_are_exported(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "def f(e, s):\n    return lambda n, h, y: print(n) or [n, 1, 0]"
+    )
+    flags = (
+        "--nodes",
+        4,
+        "--max-hops",
+        2,
+        "--symbols",
+        4,
+        "--packets",
+        20,
+        "--export",
+        ".",
+        "--json",
+    )
+    rows = json_lines("bench", "decode", *flags, "--algorithm", "mine.py:f", cwd=tmp_path)
+    (own,) = (row for row in rows if row["algorithm"] == "mine.py:f")
+    (exported,) = tmp_path.glob("*.mat")
+    relays = loadmat(exported)["path"][:, 1]
+    assert (own["packets"], own["wrong"]) == (20, sum(relays != 1))
+    assert read_any_codebook(exported).symbols == own["symbols"]
+
+
 def test_garbage_that_is_a_paths_sum_is_not_counted_as_wrong():
     rows = json_lines("bench", "decode", "--size", "3,1,1", "--packets", 1, "--json")
     assert {row["wrong"] for row in rows if row["algorithm"] == "exact"} == {0}
 
 
-@pytest.mark.parametrize("size", ["15,4", "15,15,10", "300,4,10"])
+@pytest.mark.parametrize("size", ["15", "15,15,10", "300,4,10"])
 def test_the_bench_refuses_a_wrong_size(size):
     assert "--size" in refusal("bench", "decode", "--size", size)
 

@@ -1,20 +1,27 @@
 """`ncee bench decode`."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from itertools import groupby
+from pathlib import Path
 
-from ncee_tools import console
-from rsu_decoder.codebook_design.choose import MAX_SYMBOLS
+from ncee_tools import console, sizes
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import count
-from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
+from rsu_decoder.recovery import user_algorithm
+from rsu_decoder.recovery.algorithms import ALGORITHMS
 from testbed.benches.decode import chain
-from testbed.benches.decode.bench import GARBAGE_PER_PACKET, PATHS, SIZES, Row, Size, run_bench
+from testbed.benches.decode.bench import GARBAGE_PER_PACKET, SIZES, Row, run_bench
+from testbed.benches.decode.worker import PATHS
+from testbed.benches.results import check_writable
+from testbed.benches.sizes import Size
 
-EXAMPLE = (
-    "ncee bench decode --size 64,8,48 --packets 500\nncee bench decode --scheme chain --size 255,8"
-)
+EXAMPLE = """\
+ncee bench decode
+ncee bench decode --nodes 64 --max-hops 8 --symbols 48 --packets 500
+ncee bench decode --nodes 15,30 --algorithm mine.py:beam --export cases
+ncee bench decode --scheme chain --nodes 255 --max-hops 8"""
 
 _HEADS = ("", "packets", "missed", "wrong", "median µs", "p99 µs", "vs sklearn", "MB")
 
@@ -23,12 +30,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--scheme", choices=("ncee", "chain"), type=str.lower, default="ncee", help="default: ncee")
     add(
-        "--size",
-        type=_size,
-        action="append",
-        metavar="N,H,M",
-        help="nodes, hops and, for ncee, symbols; repeatable (default: five sizes, in minutes)",
+        "--algorithm",
+        type=console.algorithms(ALGORITHMS),
+        action="extend",
+        default=[],
+        metavar="A",
+        help=f"measure these too; your own is {user_algorithm.SPELLING}",
     )
+    add("--export", type=Path, metavar="FOLDER", help="save the matrices and packets for MATLAB")
     add(
         "--packets",
         type=console.whole(1, 100_000),
@@ -38,16 +47,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=console.seed, default=0, help="default: 0")
     add("--json", action="store_true", help="one object for each row")
+    add = parser.add_argument_group(
+        "your own sizes, in place of five that take minutes"
+    ).add_argument
+    sizes.add_sweep_flags(add)
+    add("--size", type=_size, action="append", default=[], help=argparse.SUPPRESS)
 
 
 def run(args: argparse.Namespace) -> None:
+    given = list(dict.fromkeys(args.size + sizes.swept(args)))
     if args.scheme == "chain":
-        return _run_chain(args)
-    sizes = list(dict.fromkeys(args.size or SIZES))
-    if not all(size.symbols for size in sizes):
-        raise InputError("--size is nodes,hops,symbols for ncee, such as 15,4,10")
+        return _run_chain(args, given)
+    algorithms = list(dict.fromkeys(args.algorithm))
+    for name in filter(user_algorithm.is_user_algorithm, algorithms):
+        user_algorithm.load(name)  # a mistake shows now, and not after minutes
+    if args.export:
+        check_writable(args.export, "--export")
+    chosen = [size._replace(symbols=size.ncee().symbols) for size in given] or SIZES
     with console.progress() as progress:
-        rows = list(run_bench(sizes, args.packets, args.seed, progress))
+        rows = list(run_bench(chosen, args.packets, args.seed, progress, algorithms, args.export))
     if args.json:
         console.print_json(rows)
         return
@@ -56,10 +74,13 @@ def run(args: argparse.Namespace) -> None:
     print("No memo and no last relay. MB is the peak of a process that runs only that row.")
 
 
-def _run_chain(args: argparse.Namespace) -> None:
+def _run_chain(args: argparse.Namespace, given: Sequence[Size]) -> None:
+    for flag in ("algorithm", "export", "symbols"):
+        if getattr(args, flag):
+            raise InputError(f"--{flag} is for --scheme ncee; leave it out")
     rows: list[Row] = []
     with console.progress() as progress:
-        for nodes, hops, *_ in dict.fromkeys(args.size or chain.SIZES):
+        for nodes, hops, *_ in given or chain.SIZES:
             progress(f"{nodes} nodes, {hops} hops", 0, 0)
             rows += chain.chain_rows(nodes, hops, args.packets, args.seed)
     if args.json:
@@ -84,12 +105,7 @@ def _run_chain(args: argparse.Namespace) -> None:
 
 
 def _size(text: str) -> Size:
-    words = text.split(",")
-    if len(words) not in (2, 3):
-        raise argparse.ArgumentTypeError(f"{text!r} is not nodes,hops,symbols, such as 15,4,10")
-    nodes = console.whole(3, MAX_NODES)(words[0])
-    hops = console.whole(1, min(MAX_HOPS, nodes - 1))(words[1])
-    return Size(nodes, hops, console.whole(1, MAX_SYMBOLS)(words[2]) if words[2:] else 0)
+    return sizes.from_words(re.split("[,/]", text))
 
 
 def _print_size(rows: Sequence[Row]) -> None:

@@ -1,4 +1,4 @@
-"""ncee bench delay: what each scheme's firmware costs a relay."""
+"""`ncee bench delay`."""
 
 import argparse
 import json
@@ -8,12 +8,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ncee_tools import console
+from ncee_tools import console, sizes
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.common.progress import Progress
-from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
 from testbed.benches.results import write_csv
+from testbed.benches.sizes import Size
 
 if TYPE_CHECKING:
     from rsu_decoder.network.network import Network
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 EXAMPLE = """\
 ncee bench delay --out results
 ncee bench delay --target wasm32 --json
-ncee bench delay --sweep 15/4,50/8 --out results
+ncee bench delay --sweep --nodes 15,50 --max-hops 4,8 --out results
 ncee bench delay net --target hardware --port /dev/ttyUSB0 --out results"""
 
 _ROUNDS = {"micropython": 100, "wasm32": 2, "virtual": 30, "hardware": 100}
@@ -36,11 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--sweep",
         nargs="?",
-        const=(),
+        const=[],
         type=_sizes,
-        metavar="N/H,...",
-        help="on wasm32, over these nodes and hops (default: 16 sizes)",
+        metavar="",
+        help="on wasm32, over 16 sizes or those that you give",
     )
+    sizes.add_sweep_flags(add)
     console.add_speed_flag(parser)
     add("--port", help="the RSU's port, for the hardware target")
     add("--rounds", type=console.whole(1, 100_000), metavar="N", help="samples of each scheme")
@@ -56,6 +57,11 @@ def run(args: argparse.Namespace) -> None:
     from testbed.benches.delay.samples import Samples
     from testbed.benches.delay.table import table
 
+    given = sizes.swept(args)
+    if given and args.network:
+        raise InputError(f"{args.network} has a size of its own; leave NET or the size out")
+    if args.sweep is not None or len(given) > 1:
+        args.sweep = [*(args.sweep or ()), *given]
     args.target = args.target or ("micropython" if args.sweep is None else "wasm32")
     if args.port and args.target != "hardware":
         raise InputError("--port is for real radios; add --target hardware")
@@ -63,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
         plots.require_matplotlib()
     if args.sweep is not None:
         return _sweep(args)
-    network = _network(args)
+    network = _network(args, given)
     # Samples from radios take long to get, so they are always kept.
     folder = args.out or (network.folder if args.target == "hardware" else None)
     with ExitStack() as stack:
@@ -90,15 +96,8 @@ def run(args: argparse.Namespace) -> None:
         _draw(args, network, rows)
 
 
-def _sizes(text: str) -> list[tuple[int, int]]:
-    sizes = []
-    for word in text.replace(",", " ").split():
-        nodes, slash, hops = word.partition("/")
-        if not slash:
-            raise argparse.ArgumentTypeError(f"{word!r} is not nodes/hops, such as 15/4")
-        count = console.whole(3, MAX_NODES)(nodes)
-        sizes.append((count, console.whole(1, min(MAX_HOPS, count - 1))(hops)))
-    return list(dict.fromkeys(sizes))
+def _sizes(text: str) -> list[Size]:
+    return [sizes.from_words(word.split("/")) for word in console.words(text)]
 
 
 def _sweep(args: argparse.Namespace) -> None:
@@ -120,15 +119,15 @@ def _sweep(args: argparse.Namespace) -> None:
         sweep.draw(args.out / "delay-sweep.png", rows)
 
 
-def _network(args: argparse.Namespace) -> "Network":
+def _network(args: argparse.Namespace, given: list[Size]) -> "Network":
     from rsu_decoder.network.network import Network
-    from testbed.benches.delay.contenders import paper_network
+    from testbed.benches.delay.contenders import bench_network, paper_network
 
     if args.network:
         return Network.open(args.network)
     if args.target == "hardware":
         raise InputError("name the radios' network: ncee bench delay NET --target hardware")
-    return paper_network()
+    return bench_network(given[0], args.seed) if given else paper_network()
 
 
 def _measure(

@@ -6,12 +6,12 @@ import shlex
 from dataclasses import fields
 from pathlib import Path
 
-from ncee_tools import console, describe
+from ncee_tools import console, describe, sizes
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.create import create_network
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES, Settings
+from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes import SCHEMES
 
 EXAMPLE = "ncee init net --nodes 15 --max-hops 4"
@@ -23,10 +23,9 @@ log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, whole = parser.add_argument, console.whole
+    add = parser.add_argument
     add("net", type=Path, metavar="NET", help="the folder to make")
-    add("--nodes", type=whole(2, MAX_NODES), required=True, metavar="N", help="counting the RSU")
-    add("--max-hops", type=whole(1, MAX_HOPS), required=True, metavar="H", help="the longest path")
+    sizes.add_size_flags(add)
     add("--scheme", choices=SCHEMES, type=str.lower, default="ncee", help="default: ncee")
     add("--seal", choices=wire.SEALS, type=str.lower, default="source", help="default: source")
     for scheme, field in _FLAGS:

@@ -3,10 +3,9 @@
 import argparse
 from dataclasses import asdict
 
-from ncee_tools import console
+from ncee_tools import console, sizes
 from node_firmware import wire
 from rsu_decoder.common import words
-from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
 from rsu_decoder.schemes import SCHEMES
 from testbed.scheme_comparison import NEEDS, Option, bound_bits, compare, recommend
 
@@ -24,9 +23,8 @@ _HEADS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, whole = parser.add_argument, console.whole
-    add("--nodes", type=whole(2, MAX_NODES), required=True, metavar="N", help="counting the RSU")
-    add("--max-hops", type=whole(1, MAX_HOPS), required=True, metavar="H", help="the longest path")
+    add = parser.add_argument
+    sizes.add_size_flags(add)
     add("--seal", choices=wire.SEALS, type=str.lower, default="source", help="default: source")
     add(
         "--need",
@@ -61,13 +59,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _cells(option: Option) -> list[str]:
-    sizes = words.series(option.field_bytes) if option.field_bytes else "more than a frame"
+    field = words.series(option.field_bytes) if option.field_bytes else "more than a frame"
     if option.decode_us is None:
-        return [option.scheme, sizes, "-", "no room", "-", "-", "-"]
+        return [option.scheme, field, "-", "no room", "-", "-", "-"]
     payload = str(option.max_payload)
     times = (option.decode_us, option.added_us, option.source_us)
     shown = ("-" if time_us is None else f"{time_us:,.0f}" for time_us in times)
-    return [option.scheme, sizes, _errors(option), payload, *shown]
+    return [option.scheme, field, _errors(option), payload, *shown]
 
 
 def _errors(option: Option) -> str:

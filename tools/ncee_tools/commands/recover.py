@@ -12,9 +12,12 @@ from rsu_decoder.common.printable import printable
 from rsu_decoder.inputs.cases import read_cases
 from rsu_decoder.recovery.algorithms import ALGORITHMS, make_recoverer
 from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES
-from rsu_decoder.recovery.result import Recovery
+from rsu_decoder.recovery.result import Recoverer, Recovery
+from rsu_decoder.recovery.user_algorithm import SPELLING, UserRecoverer, is_user_algorithm
 
-EXAMPLE = "ncee recover codebook.npz cases.jsonl --algorithm pl-omp --list-size 4"
+EXAMPLE = """\
+ncee recover codebook.npz cases.jsonl --algorithm pl-omp --list-size 4
+ncee recover codebook.npz cases.jsonl --algorithm mine.py:beam"""
 
 _ALGORITHMS_OF_FLAG = {"picks": ("gomp", "l-gomp"), "pool": ("l-gomp",), "gamma": ("omp",)}
 _size = console.whole(1, MAX_BRANCHES)
@@ -29,7 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an .npz, or the paper's A as .mat, .npy or CSV",
     )
     add("cases", type=Path, metavar="CASES.jsonl", help="source, hops and provenance on each line")
-    add("--algorithm", choices=ALGORITHMS, type=str.lower, default="exact", help="default: exact")
+    add(
+        "--algorithm",
+        type=_algorithm,
+        default="exact",
+        metavar="A",
+        help=f"{', '.join(ALGORITHMS)}, or your own as {SPELLING} (default: exact)",
+    )
     add(
         "--list-size", type=_size, default=3, metavar="L", help="l-omp, pl-omp, l-gomp (default: 3)"
     )
@@ -45,13 +54,24 @@ def run(args: argparse.Namespace) -> None:
             users = " or ".join(_ALGORITHMS_OF_FLAG[flag])
             raise InputError(f"--{flag} is for --algorithm {users}; leave it out")
     codebook = read_any_codebook(args.codebook)
-    recoverer = make_recoverer(codebook, args.algorithm, list_size=args.list_size, **options)
+    recoverer: Recoverer
+    if is_user_algorithm(args.algorithm):
+        recoverer = UserRecoverer(args.algorithm, codebook)
+    else:
+        recoverer = make_recoverer(codebook, args.algorithm, list_size=args.list_size, **options)
     cases = read_cases(args.cases, codebook.nodes, codebook.symbols)
     if not cases:
         logging.getLogger(__name__).warning("%s holds no case", printable(str(args.cases)))
     console.print_json(
         _answer(recoverer.recover(case.source, case.hops, case.provenance)) for case in cases
     )
+
+
+def _algorithm(text: str) -> str:
+    first, *others = [text] if is_user_algorithm(text) else console.algorithms(ALGORITHMS)(text)
+    if others:
+        raise argparse.ArgumentTypeError("give one algorithm")
+    return first
 
 
 def _ranks(text: str) -> list[int]:
