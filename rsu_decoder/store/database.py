@@ -1,14 +1,19 @@
-"""Opens the database, and turns SQLite's errors into ours."""
+"""The database as a file: opens it, checks that it is ours and whole, and words SQLite's errors."""
 
 import errno
+import glob
 import os
 import sqlite3
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from rsu_decoder.common.errors import StoreError
-from rsu_decoder.store.schema import APPLICATION_ID, FORMAT, upgrade, view_as_current
+from rsu_decoder.common.printable import printable
+from rsu_decoder.store import schema
+from rsu_decoder.store.schema import APPLICATION_ID, FORMAT
 
 RECORDS_FILE = "records.db"
 SIMULATION_FILE = "sim.db"
@@ -21,7 +26,15 @@ SMALL_FILE_BYTES = 2**25
 
 _WAL_BYTES = 2**22  # copied into the database at this size, and cut back to it after a long read
 _PASSING = ("disk is full", "disk I/O error", "is locked")  # Python 3.10 gives no error codes
-_DAMAGE = ("malformed", "not a database", "unsupported file format", "Could not decode", "no such")
+_DAMAGE = (
+    "malformed", "not a database", "unsupported file format", "no such", "too big",
+    "already exists", "duplicate column",
+)  # fmt: skip
+_HEADER = struct.Struct(
+    ">16s2xB41xI4xI"
+)  # the magic, the version for writing, the format, the owner
+_MAGIC = b"SQLite format 3\0"
+_MAX_FORMAT = 15  # a higher one is taken for damage, not for a later release's
 
 
 class StoreUnavailableError(StoreError):
@@ -43,13 +56,17 @@ def explained(path: Path) -> Iterator[None]:
     except OSError as error:
         kind = StoreUnavailableError if error.errno in (errno.ENOSPC, errno.EDQUOT) else StoreError
         raise kind(f"cannot open {path}: {error.strerror}; check its owner and disk") from error
+    except UnicodeDecodeError as error:  # of an error message that quotes the garbled schema
+        raise DamagedStoreError(path, "its schema is garbled") from error
     except sqlite3.Error as error:
         if any(words in str(error) for words in _PASSING):
             fix = "close the program that holds it"
             fix = fix if "locked" in str(error) else "if the disk is full, free some space"
             raise StoreUnavailableError(f"cannot use {path}: {error}; {fix}") from error
         if any(words in str(error) for words in _DAMAGE):
-            raise DamagedStoreError(path, str(error)[:80]) from error
+            raise DamagedStoreError(path, printable(str(error)[:80])) from error
+        if "readonly" in str(error) and _header(path)[0] > 2:
+            raise DamagedStoreError(path, "its header forbids writing") from error
         is_access = "unable to open" in str(error) or "readonly" in str(error)
         fix = (
             "check the folder's owner and mode" if is_access else "move it aside to start a new one"
@@ -67,7 +84,7 @@ def connect_to_read(path: Path, *, past_locks: bool = False) -> sqlite3.Connecti
             if not version:
                 raise StoreError(f"{path} is empty; 'ncee rsu' fills it")
             if version < FORMAT:
-                view_as_current(connection)
+                schema.view_as_current(connection)
             connection.execute("PRAGMA query_only = ON")
     return connection
 
@@ -80,6 +97,8 @@ def connect_to_write(path: Path, *, durable: bool, compact: bool) -> sqlite3.Con
         is_small = path.stat().st_size <= SMALL_FILE_BYTES
         with _opening(path, 0.2) as connection:
             version = _format(connection, path)
+            if version:
+                _check_schema(connection, path, version)
             if version and is_small:
                 check_whole(connection, path)
             if not durable:  # whose commits are of many rows each
@@ -91,7 +110,15 @@ def connect_to_write(path: Path, *, durable: bool, compact: bool) -> sqlite3.Con
             connection.execute(f"PRAGMA journal_size_limit = {2 * _WAL_BYTES}")
             connection.execute(f"PRAGMA wal_autocheckpoint = {_WAL_BYTES // page_size(connection)}")
             if version < FORMAT:
-                upgrade(connection)
+                schema.upgrade(connection)
+    return connection
+
+
+def connect_to_change(path: Path) -> sqlite3.Connection:
+    """For a command that writes a few rows beside a running daemon. It upgrades nothing."""
+    with explained(path), _opening(path, 5.0) as connection:
+        if _format(connection, path) < FORMAT:
+            raise StoreError(f"{path} is from an earlier release; restart the daemon to upgrade it")
     return connection
 
 
@@ -99,7 +126,7 @@ def check_whole(connection: sqlite3.Connection, path: Path) -> None:
     """Reads every page."""
     (verdict,) = connection.execute("PRAGMA main.quick_check(1)").fetchone()
     if verdict != "ok":
-        raise DamagedStoreError(path, verdict.splitlines()[-1])
+        raise DamagedStoreError(path, printable(verdict.splitlines()[-1]))
 
 
 def page_size(connection: sqlite3.Connection) -> int:
@@ -110,10 +137,73 @@ def wal_of(path: Path) -> Path:
     return Path(f"{os.path.realpath(path)}-wal")
 
 
-def refuse_foreign(path: Path, owner: int, version: int) -> None:
-    if owner != APPLICATION_ID:
+def rescue_marker(damaged: Path) -> Path:
+    """An empty file that exists for as long as rows are still to come from `damaged`."""
+    return Path(f"{damaged}.rescuing")
+
+
+def unfinished_rescues(path: Path) -> list[Path]:
+    """The damaged files that stood at `path` and are marked so, newest first."""
+    real = Path(os.path.realpath(path))
+    markers = real.parent.glob(rescue_marker(Path(f"{glob.escape(real.name)}.damaged-*")).name)
+    files = [marker.with_suffix("") for marker in markers]
+    return sorted(filter(Path.exists, files), key=lambda one: (len(one.name), one), reverse=True)
+
+
+def refuse_by_header(path: Path) -> None:
+    """Damaged or not, a newer or a foreign database is not ours to replace."""
+    _, version, owner = _header(path)
+    if owner or version:
+        _refuse_foreign(path, owner, version)
+
+
+class FileIdentity:
+    """Notices that an open file was deleted, moved or replaced. SQLite itself would write on."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file = _identity(path)
+        self._folder: int | None = None
+        # Not the file: closing that would end SQLite's locks. Windows opens no folder, but it
+        # moves no open file either.
+        with suppress(OSError):
+            self._folder = os.open(path.parent, os.O_RDONLY)
+
+    def holds(self) -> bool:
+        """A file that has moved with its whole folder is still in its place."""
+        if _identity(self._path) == self._file:
+            return True
+        if self._folder is None or self._path.parent.exists():
+            return False
+        return _identity(self._path.name, self._folder) == self._file
+
+    def close(self) -> None:
+        if self._folder is not None:
+            os.close(self._folder)
+            self._folder = None
+
+
+def _identity(path: Path | str, folder: int | None = None) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path, dir_fd=folder)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def _header(path: Path) -> tuple[int, int, int]:
+    """The last three fields of _HEADER; zeros if the file has no header."""
+    with suppress(OSError, struct.error), open(path, "rb") as file:
+        magic, write_version, version, owner = _HEADER.unpack(file.read(_HEADER.size))
+        if magic == _MAGIC:
+            return write_version, version, owner
+    return 0, 0, 0
+
+
+def _refuse_foreign(path: Path, owner: int, version: int) -> None:
+    if ((owner ^ APPLICATION_ID) & 0xFFFFFFFF).bit_count() > 2:  # fewer bits have merely flipped
         raise StoreError(f"{path} is another program's database; move it aside")
-    if version > FORMAT:
+    if FORMAT < version <= _MAX_FORMAT:
         raise StoreError(f"{path} has format {version}, from a newer ncee; upgrade ncee")
 
 
@@ -124,6 +214,7 @@ def _opening(path: Path, patience_s: float, options: str = "") -> Iterator[sqlit
         raise DamagedStoreError(path, "it is empty")  # SQLite would delete the log file
     uri = f"{path.absolute().as_uri()}?mode=rw{options}"  # falls back to reading, where it must
     connection = sqlite3.connect(uri, patience_s, uri=True, check_same_thread=False)
+    connection.text_factory = partial(str, encoding="utf-8", errors="replace")
     try:
         yield connection
     except BaseException:
@@ -138,10 +229,18 @@ def _format(connection: sqlite3.Connection, path: Path) -> int:
         "FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if tables or owner == APPLICATION_ID:
-        refuse_foreign(path, owner, version)
-    if bool(tables) != (version > 0):
+        _refuse_foreign(path, owner, version)
+    if not (0 < version <= FORMAT if tables else version == 0):
         raise DamagedStoreError(path, "its tables and its format disagree")
     return int(version)
+
+
+def _check_schema(connection: sqlite3.Connection, path: Path, version: int) -> None:
+    """The schema is stored as text, in which a flipped bit may still be valid SQL."""
+    found = schema.columns(connection)
+    for table, columns in schema.columns_of_format(version).items():
+        if found.get(table, [])[: len(columns)] != columns:
+            raise DamagedStoreError(path, f"its table {table} is not as it was made")
 
 
 def _compact(connection: sqlite3.Connection, *, insist: bool) -> None:

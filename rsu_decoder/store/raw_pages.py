@@ -1,55 +1,99 @@
 """Reads rows out of an SQLite file that SQLite gives up on.
 
-Every page is tried by itself, so neither the header, the schema nor any tree is needed. The layout
-is that of https://www.sqlite.org/fileformat.html.
+Any page can be read by itself, so neither the header, the schema nor a whole tree is needed.
+Nothing in the file is trusted. The layout is that of https://www.sqlite.org/fileformat.html.
 """
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Any, BinaryIO
 
-_TABLE_LEAF, _INDEX_LEAF, _INDEX_INTERIOR = 13, 10, 2  # a WITHOUT ROWID table is an index
+_TABLE_LEAF, _TABLE_INTERIOR = 13, 5
+_INDEX_LEAF, _INDEX_INTERIOR = 10, 2  # a WITHOUT ROWID table is stored as an index
+_KINDS = (_TABLE_LEAF, _TABLE_INTERIOR, _INDEX_LEAF, _INDEX_INTERIOR)
+_FILE_HEADER = 100
 _WAL_HEADER, _FRAME_HEADER = struct.Struct(">8xI4x8s8x"), struct.Struct(">II8s8x")
-_INTEGER_BYTES = (0, 1, 2, 3, 4, 6, 8)
 _SECTOR = 512
-_MAX_ROW_BYTES = 2**16
+_MAX_ROW_BYTES = 2**17
+
+_signed = partial(int.from_bytes, byteorder="big", signed=True)
+_Finish = Callable[[Any], Any] | None
+_SERIAL_TYPES: tuple[tuple[str, _Finish], ...] = (
+    ("0s", lambda _: None), ("b", None), ("h", None), ("3s", _signed), ("i", None),
+    ("6s", _signed), ("q", None), ("d", None), ("0s", lambda _: 0), ("0s", lambda _: 1),
+)  # fmt: skip
 
 Row = tuple[int | None, list[Any]]
 """The rowid, if its table has them, and the values."""
 
 
 class RawPages:
-    def __init__(self, file: BinaryIO, wal: BinaryIO | None, size: int) -> None:
-        self._file, self._wal, self._size = file, wal, size
-        self._in_wal = _committed_frames(wal, size) if wal else {}
-        self.count = max([-(-os.fstat(file.fileno()).st_size // size), *self._in_wal])
+    """Pages are numbered from 1. The write-ahead log's copy of a page overrides the file's."""
 
-    def rows(self, number: int) -> Iterator[Row]:
-        """Those that are whole, on the page with this number from 1."""
+    def __init__(self, file: BinaryIO, wal: BinaryIO | None, size: int) -> None:
+        self._file, self._wal, self.size = file, wal, size
+        self._in_wal = _committed_frames(wal, size) if wal else {}
+        in_file = -(-os.fstat(file.fileno()).st_size // size)
+        most = in_file + 2**24  # past which a frame's page number is garbled
+        self.count = max([in_file, *(number for number in self._in_wal if number < most)])
+
+    def rows(self, number: int) -> tuple[list[Row], int]:
+        """Those on the page that are whole, and how many are not."""
         page = self._page(number)
-        kind, cells = page[0], int.from_bytes(page[3:5], "big")
-        start = 12 if kind == _INDEX_INTERIOR else 8
-        if kind in (_TABLE_LEAF, _INDEX_LEAF, _INDEX_INTERIOR) and start + 2 * cells < len(page):
-            for at in struct.unpack_from(f">{cells}H", page, start):
-                try:
-                    yield self._cell(page, at + 4 * (kind == _INDEX_INTERIOR), kind == _TABLE_LEAF)
-                except (IndexError, ValueError, struct.error):
-                    continue
+        kind, cells = _cells(page, number)
+        if kind == _TABLE_INTERIOR:
+            return [], 0
+        rows = []
+        for at in cells:
+            with suppress(IndexError, ValueError, struct.error):
+                rows.append(
+                    self._row(page, at + 4 * (kind == _INDEX_INTERIOR), kind == _TABLE_LEAF)
+                )
+        return rows, len(cells) - len(rows)
+
+    def tree(self, root: int, seen: bytearray) -> Iterator[int]:
+        """The pages that a root leads to, highest keys first. Each is marked in `seen`."""
+        stack = [root]
+        while stack:
+            if 0 < (number := stack.pop()) <= self.count and not seen[number]:
+                seen[number] = True
+                yield number
+                page = self._page(number)
+                kind, cells = _cells(page, number)
+                if kind in (_TABLE_INTERIOR, _INDEX_INTERIOR):
+                    last_child_at = 8 + _FILE_HEADER * (number == 1)
+                    stack += [_page_number(page, at) for at in (*cells, last_child_at)]
+
+    def mark_free(self, seen: bytearray) -> None:
+        """Pages that are no longer in use, which may still hold deleted rows."""
+        trunk = _page_number(self._page(1), 32)
+        while 0 < trunk <= self.count and not seen[trunk]:
+            seen[trunk], page = True, self._page(trunk)
+            if (leaves := _page_number(page, 4)) > self.size // 4 - 2:
+                return
+            for leaf in struct.unpack_from(f">{leaves}I", page, 8):
+                seen[leaf if leaf <= self.count else 0] = True
+            trunk = _page_number(page, 0)
 
     def _page(self, number: int) -> bytes:
-        file, at = self._file, (number - 1) * self._size
+        file, at = self._file, (number - 1) * self.size
         if self._wal and number in self._in_wal:
             file, at = self._wal, self._in_wal[number]
-        file.seek(at)
-        return file.read(self._size).ljust(self._size, b"\0")
+        try:
+            file.seek(at)
+            return file.read(self.size).ljust(self.size, b"\0")
+        except OSError:  # a sector that the card cannot read
+            return bytes(self.size)
 
-    def _cell(self, page: bytes, at: int, has_rowid: bool) -> Row:
+    def _row(self, page: bytes, at: int, has_rowid: bool) -> Row:
         length, at = _varint(page, at)
         rowid, at = _varint(page, at) if has_rowid else (None, at)
         if length > _MAX_ROW_BYTES:
             raise ValueError("no row of ours")
-        size, local = self._size, length
+        size, local = self.size, length
         most = size - 35 if has_rowid else (size - 12) * 64 // 255 - 23
         if length > most:
             least = (size - 12) * 32 // 255 - 23
@@ -64,6 +108,20 @@ class RawPages:
         return rowid, _values(data)
 
 
+def _cells(page: bytes, number: int) -> tuple[int, tuple[int, ...]]:
+    """The kind of page, and where each of its cells starts."""
+    start = _FILE_HEADER * (number == 1)
+    kind, count = page[start], int.from_bytes(page[start + 3 : start + 5], "big")
+    if kind not in _KINDS:
+        return kind, ()
+    start += 12 if kind in (_TABLE_INTERIOR, _INDEX_INTERIOR) else 8
+    return kind, struct.unpack_from(f">{min(count, (len(page) - start) // 2)}H", page, start)
+
+
+def _page_number(page: bytes, at: int) -> int:
+    return int.from_bytes(page[at : at + 4], "big")
+
+
 def _intact(page: bytes, start: int, end: int) -> bytes:
     """No row of ours holds a sector of zeros, and none ends in one that it shares."""
     last = (end - 1) // _SECTOR * _SECTOR
@@ -74,22 +132,21 @@ def _intact(page: bytes, start: int, end: int) -> bytes:
 
 def _values(data: bytes) -> list[Any]:
     body, at = _varint(data, 0)
-    header_end, values = body, list[Any]()
-    while at < header_end:
-        kind, at = (data[at], at + 1) if data[at] < 128 else _varint(data, at)
-        if kind >= 12:
-            piece = data[body : (body := body + (kind - 12) // 2)]
-            values.append(piece.decode() if kind & 1 else piece)
-        elif kind == 7:
-            values.append(struct.unpack(">d", data[body : (body := body + 8)])[0])
-        elif kind > 7:
-            values.append((0, 1)[kind - 8])
-        else:
-            piece = data[body : (body := body + _INTEGER_BYTES[kind])]
-            values.append(int.from_bytes(piece, "big", signed=True) if kind else None)
-    if body != len(data):
-        raise ValueError("its values do not fill it")
-    return values
+    layout, finishes = _layout(data[at:body])
+    pairs = zip(finishes, layout.unpack(data[body:]), strict=True)
+    return [finish(value) if finish else value for finish, value in pairs]
+
+
+@lru_cache(1024)  # most rows of a table share a few headers
+def _layout(header: bytes) -> tuple[struct.Struct, list[_Finish]]:
+    codes, finishes, at = ">", list[_Finish](), 0
+    while at < len(header):
+        kind, at = _varint(header, at)
+        sized = f"{(kind - 12) // 2}s", bytes.decode if kind & 1 else None
+        code, finish = sized if kind >= 12 else _SERIAL_TYPES[kind]
+        codes += code
+        finishes.append(finish)
+    return struct.Struct(codes), finishes
 
 
 def _varint(data: bytes, start: int) -> tuple[int, int]:

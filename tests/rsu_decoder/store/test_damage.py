@@ -59,7 +59,7 @@ def test_ids_are_known_although_the_file_was_locked_at_the_start(roadside):
 
 
 def test_a_sync_is_a_full_commit_which_another_programs_read_cannot_hold_up(roadside, monkeypatch):
-    monkeypatch.setattr(writer, "_SYNC_S", 0)
+    monkeypatch.setattr(writer, "SYNC_S", 0)
     with (
         Sink(roadside.network, Outputs()) as sink,
         closing(sqlite3.connect(sink.database)) as other,

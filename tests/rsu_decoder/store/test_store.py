@@ -51,7 +51,8 @@ def test_it_is_private_and_in_wal_mode(path):
 
 def test_ids_are_not_used_again_after_all_records_expire(path):
     with closing(Store(path)) as store:
-        store.expire("records", -9)
+        with store.transaction() as connection:
+            connection.execute("DELETE FROM records")
         store.add(RECORDS[:1])
         assert store.after(0, 9) == [(5, RECORDS[0])]
 
@@ -59,7 +60,7 @@ def test_ids_are_not_used_again_after_all_records_expire(path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("user_version = 3", "format 3, from a newer ncee"),
+        ("user_version = 4", "format 4, from a newer ncee"),
         ("application_id = 7", "another program"),
     ],
 )
