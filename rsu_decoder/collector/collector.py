@@ -42,7 +42,8 @@ class Collector:
         network = sink.network
         self._sink, self._health = sink, sink.health
         self._subscription = Subscription(network, broker)
-        self._reader, self._watch = MessageReader(network), FolderWatch(network.folder)
+        self._reader = MessageReader(network)
+        self._watch = FolderWatch(network, sink.health, self._use)
         self._judge = CrossRsuJudge(network.settings.rsu.duplicate_window_s)
         self._filing = Filing(sink.writer, self._judge)
         self._roster = Roster(network.settings.mqtt.rsus or ())
@@ -104,8 +105,7 @@ class Collector:
         since, announced = time.monotonic(), None
         while not self._stopping.is_set():
             messages = connection.receive(_IDLE_S, IN_FLIGHT, _BATCH_BYTES)
-            if self._watch.has_changed():
-                self._reload()
+            self._watch.look()
             now = self._sink.clock.wall()
             batch = [one for message in messages if (one := self._read(message, now))]
             records, reports = self._filing.file(batch, now) if batch else ([], [])
@@ -157,13 +157,6 @@ class Collector:
         else:
             self._health.resolve("rsus", "every RSU is online again")
 
-    def _reload(self) -> None:
-        folder = self._sink.network.folder
-        try:
-            network = Network.open(folder)
-            self._reader = MessageReader(network)
-        except Exception as error:  # whatever a half-written file may cause
-            self._health.report("network", f"{error}. Going on with the network as it was")
-            return
+    def _use(self, network: Network) -> None:
+        self._reader = MessageReader(network)
         self._sink.use(network)
-        self._health.note("network", f"reloaded {folder}")

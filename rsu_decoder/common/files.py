@@ -1,9 +1,12 @@
-"""Writing a file so that a crash leaves the old one or the new one, never a part."""
+"""Files and crashes: a write that is whole or not at all, and a lock that ends by itself."""
 
 import contextlib
 import os
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+
+from rsu_decoder.common.errors import InputError
 
 
 def replace_file(path: Path, data: bytes, *, private: bool = False) -> None:
@@ -33,3 +36,22 @@ def replace_file(path: Path, data: bytes, *, private: bool = False) -> None:
         with contextlib.suppress(FileNotFoundError):
             os.unlink(name)
         raise
+
+
+@contextlib.contextmanager
+def process_lock(path: Path, refusal: str) -> Iterator[None]:
+    """Held by one process at a time, until the block or the process ends, even by kill -9.
+
+    It is SQLite's lock on an empty file, since that works on every platform.
+    """
+    import sqlite3
+
+    with contextlib.ExitStack() as stack:
+        try:
+            lock = stack.enter_context(contextlib.closing(sqlite3.connect(path, timeout=0)))
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.Error as error:
+            if "is locked" in str(error):  # a full disk is no reason not to start
+                raise InputError(refusal) from None
+        yield

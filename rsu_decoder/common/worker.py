@@ -6,13 +6,16 @@
     worker = Worker("name", work, health)
     worker.stop()                   # asks, and waits until `work` has returned
 
-A thread that stops calling `sleep`, `idle` or `beat`, or that ends with an exception, becomes the
-problem "thread" in Health. That fails /health and stops the pings to systemd's watchdog.
+A thread that stops calling `sleep`, `idle`, `select` or `beat`, or that ends with an exception,
+becomes the problem "thread" in Health. That fails /health and stops the pings to systemd.
 """
 
+import select
+import socket
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
 
 from rsu_decoder.common.health import Health
 from rsu_decoder.common.waiting import wait_in_slices
@@ -32,6 +35,8 @@ class Worker:
         self.failure: BaseException | None = None
         """The exception that ended `work`."""
         self._stopping, self._woken, self._ended = (threading.Event() for _ in range(3))
+        self._bell: tuple[socket.socket, socket.socket] | None = None  # lets `wake` end `select`
+        self._bell_lock = threading.Lock()
         self._pulse = health.heartbeat(name, stuck_s) if health else None
         threading.Thread(target=self._run, args=(work,), name=f"ncee-{name}", daemon=True).start()
 
@@ -60,6 +65,22 @@ class Worker:
         self.beat()
         return not self.is_stopping
 
+    def select(
+        self, readers: Sequence[Any], writers: Sequence[Any], seconds: float
+    ) -> tuple[list[Any], list[Any]]:
+        """Wait for files as `select.select` does. `wake` and `stop` each end one such wait."""
+        if not self._bell:
+            bell = socket.socketpair()
+            bell[1].setblocking(False)
+            self._bell, seconds = bell, 0  # a wake may have come before there was a bell
+        ear = self._bell[0]
+        readable, writable, _ = select.select([*readers, ear], writers, [], seconds)
+        if ear in readable:
+            readable.remove(ear)
+            ear.recv(4096)
+        self.beat()
+        return readable, writable
+
     # For other threads.
 
     @property
@@ -68,11 +89,14 @@ class Worker:
 
     def wake(self) -> None:
         self._woken.set()
+        with self._bell_lock, suppress(OSError):  # it is full, or the thread has ended
+            if self._bell:
+                self._bell[1].send(b"!")
 
     def stop(self, patience_s: float | None = None) -> bool:
         """Ask it to stop, and wait as `join` does."""
         self._stopping.set()
-        self._woken.set()
+        self.wake()
         return self.join(patience_s)
 
     def join(self, patience_s: float | None = None) -> bool:
@@ -93,4 +117,7 @@ class Worker:
         except BaseException as error:
             self.failure = error
         finally:
+            with self._bell_lock:
+                for end in self._bell or ():
+                    end.close()
             self._ended.set()

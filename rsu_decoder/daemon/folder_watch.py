@@ -1,26 +1,77 @@
-"""Notices when a network folder changes."""
+"""Reloads the network's folder when it changes, for the daemon and the collector alike.
 
+A bad edit is reported, and the network stays as it was. A revocation is never undone by an older
+secrets.json: the file `.revoked` remembers each one, also across a restart.
+"""
+
+import json
+import shlex
 import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import fields, replace
 from pathlib import Path
 
-from rsu_decoder.network.network import FILES
+import numpy as np
 
-_LOOK_S = 0.5
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.files import replace_file
+from rsu_decoder.common.health import Health
+from rsu_decoder.network.network import CODEBOOK_FILE, FILES, RADIOS_FILE, SECRETS_FILE, Network
+from rsu_decoder.network.settings import Settings
+
+LOOK_S = 0.5
+
+_REVOKED_FILE = ".revoked"
+_SECTIONS = ("radio", "routing", "node", "rsu", "mqtt")
+_READ_ONLY_AT_START = ("[mqtt] ", "[rsu] port", "[rsu] name", "[rsu] web", "[rsu] duplicate_")
 
 
 class FolderWatch:
-    def __init__(self, folder: Path) -> None:
-        self._paths = [folder / name for name in FILES]
-        self._marks = list(map(_mark, self._paths))
+    """`take_up` is given each new network. It may refuse one by raising an exception."""
+
+    def __init__(
+        self, network: Network, health: Health, take_up: Callable[[Network], None]
+    ) -> None:
+        self._network, self._health, self._take_up = network, health, take_up
+        self._revoked = _read_revoked(network)
+        # The first look reads the folder again, since it may have changed after it was opened.
+        self._marks: list[tuple[int, ...]] | None = None
         self._look_at = 0.0
 
-    def has_changed(self) -> bool:
-        """Since the last time that it said so. Cheap to call often."""
+    def look(self, *, is_working: bool = True) -> None:
+        """Cheap to call often. While the network `is_working`, no edit may shut its radios out."""
         if time.monotonic() < self._look_at:
-            return False
-        self._look_at = time.monotonic() + _LOOK_S
-        before, self._marks = self._marks, list(map(_mark, self._paths))
-        return before != self._marks
+            return
+        self._look_at = time.monotonic() + LOOK_S
+        before, self._marks = self._marks, [_mark(self._network.folder / name) for name in FILES]
+        if before == self._marks:
+            return
+        try:
+            self._reload(is_first=before is None, is_working=is_working)
+        except Exception as error:  # whatever a half-written file may cause
+            self._health.report("network", f"{error}. Going on with the network as it was")
+
+    def _reload(self, *, is_first: bool, is_working: bool) -> None:
+        old, new = self._network, Network.open(self._network.folder)
+        if is_working:
+            _check_radios_still_fit(old, new)
+        revoked = self._revoked if new.secrets.master == old.secrets.master else {}
+        stored = new.secrets.revocations
+        undone = sorted(node for node, count in revoked.items() if count > stored.get(node, 0))
+        revoked = stored | {node: revoked[node] for node in undone}
+        new = replace(new, secrets=replace(new.secrets, revocations=revoked))
+        changes = list(_changes(old, new))
+        if changes or not is_first:
+            self._take_up(new)
+            self._network = new
+        if revoked != self._revoked:
+            self._revoked = revoked
+            _write_revoked(new)
+        if undone:
+            self._health.report("network", _old_secrets_problem(new, undone))
+        elif changes or not is_first:
+            self._health.note("network", _news(new, changes))
 
 
 def _mark(path: Path) -> tuple[int, ...]:
@@ -29,3 +80,88 @@ def _mark(path: Path) -> tuple[int, ...]:
     except OSError:
         return ()
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _check_radios_still_fit(old: Network, new: Network) -> None:
+    """A packet that is skipped is not stored, so undoing the edit would not bring it back."""
+    now, before = new.settings, old.settings
+    changes = [name for name in ("nodes", "max_hops") if getattr(now, name) < getattr(before, name)]
+    changes += ["scheme"] * (now.scheme.name != before.scheme.name)
+    changes += [n for n in ("seal", "seal_hash") if getattr(now, n) != getattr(before, n)]
+    if changes or new.tag != old.tag:
+        what = " and ".join(changes) or "the field's size or the secrets"
+        raise InputError(
+            f"the change of {what} in {new.folder} would shut out the flashed radios; "
+            "undo it, or flash them again and restart"
+        )
+
+
+def _changes(old: Network, new: Network) -> Iterator[str]:
+    """Names what differs, and never shows a secret."""
+    before, now = _flat(old.settings), _flat(new.settings)
+    for name, value in now.items():
+        if value != before[name]:
+            is_short = isinstance(value, int | float | str)
+            yield f"{name} = {json.dumps(value, ensure_ascii=False)}" if is_short else name
+    revoked = old.secrets.revocations
+    for node, count in sorted(new.secrets.revocations.items()):
+        if count > revoked.get(node, 0):
+            yield f"the key of node {new.name(node)} is revoked"
+    if replace(new.secrets, revocations=revoked) != old.secrets:
+        yield f"the keys in {SECRETS_FILE}"
+    flashed = [n for n, address in sorted(new.addresses.items()) if old.addresses.get(n) != address]
+    if flashed:
+        yield f"a new radio for {', '.join(map(new.name, flashed))}"
+    elif (old.addresses, old.rsu_bauds) != (new.addresses, new.rsu_bauds):
+        yield RADIOS_FILE
+    was, book = old.codebook, new.codebook
+    if was and book and not np.array_equal(was.signatures, book.signatures):
+        yield CODEBOOK_FILE
+
+
+def _flat(settings: Settings) -> dict[str, object]:
+    flat: dict[str, object] = {}
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        if field.name in _SECTIONS:
+            flat |= {f"[{field.name}] {f.name}": getattr(value, f.name) for f in fields(value)}
+        else:
+            flat[f"[{field.name}]" if isinstance(value, dict) else field.name] = value
+    return flat
+
+
+def _news(network: Network, changes: list[str]) -> str:
+    def noted(change: str) -> str:
+        needs_restart = change.startswith(_READ_ONLY_AT_START) and change != "[mqtt] rsus"
+        return change + " (needs a restart)" * needs_restart
+
+    return f"reloaded {network.folder}: {'; '.join(map(noted, changes)) or 'nothing has changed'}"
+
+
+def _old_secrets_problem(network: Network, nodes: list[int]) -> str:
+    folder = network.folder
+    return (
+        f"{folder / SECRETS_FILE} is an old copy, which would make a revoked key of node "
+        f"{', '.join(map(network.name, nodes))} valid again. That key is still refused here. "
+        f"Put the newer file back, or run 'ncee revoke {shlex.quote(str(folder))} --node "
+        f"{nodes[0]}' again. To undo the revocation, delete {folder / _REVOKED_FILE} and restart"
+    )
+
+
+def _owner(network: Network) -> str:
+    """Tells this network's file from one that an earlier network left in the folder."""
+    return network.secrets.derive("revoked file").hex()
+
+
+def _read_revoked(network: Network) -> dict[int, int]:
+    revoked = {}
+    with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+        stored = json.loads((network.folder / _REVOKED_FILE).read_bytes())[_owner(network)]
+        revoked = {int(node): int(count) for node, count in stored.items()}
+    return revoked
+
+
+def _write_revoked(network: Network) -> None:
+    with suppress(OSError):  # in a read-only folder, revocations are remembered until a restart
+        data = json.dumps({_owner(network): network.secrets.revocations})
+        replace_file(network.folder / _REVOKED_FILE, f"{data}\n".encode())

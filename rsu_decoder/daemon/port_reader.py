@@ -1,4 +1,4 @@
-"""The thread that owns the port.
+"""The thread that owns the port. It finds the radio, reads it, and writes what must go out.
 
 It never waits for the decoder or an output: packets go to a bounded inbox, and one that finds it
 full is counted. A pty or a socket can deliver faster than any radio, so while there is a backlog it
@@ -9,24 +9,40 @@ import shlex
 import threading
 import time
 from collections import deque
-from typing import BinaryIO
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import BinaryIO, NoReturn
 
+from node_firmware.beacon import ROUND_MASK
 from rsu_decoder.common.background_writer import BackgroundWriter
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import NceeError
-from rsu_decoder.common.health import Health, Heartbeat
+from rsu_decoder.common.files import replace_file
+from rsu_decoder.common.health import Health
+from rsu_decoder.common.worker import Worker
 from rsu_decoder.daemon.conversation import Conversation
-from rsu_decoder.daemon.round_file import RoundFile
 from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import line_baud
 from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.serial_api.frames import Event, EventStream, ModemStatus, Received
 from rsu_decoder.serial_api.reconnecting_port import ReconnectingPort
 
-_MAX_INBOX = 30_000  # five minutes at a radio's full rate, in about 10 MB
-_BACKLOG = 2_000
+MAX_INBOX = 30_000  # five minutes at a radio's full rate, in about 10 MB
+BACKLOG = 2_000
+RETRY_S = (0.1, 5.0)  # doubles from the first to the second
+
+_IDLE_S = 0.5  # how late a reloaded network is noticed
+_QUIET_S = 0.05  # longer than a USB adapter holds back the rest of a frame
+_FIRST_TRY_S = 0.4  # at each baud rate; a radio answers within a few milliseconds
 _BITS_PER_BYTE = 10
-_STUCK_S = 60.0
-_RETRY_S = (0.1, 5.0)  # doubles from the first to the second
+_ROUND_FILE = ".round"
+
+
+def line_rates(network: Network) -> list[int]:
+    """Each baud rate that an RSU of this folder may have. The last one flashed comes first."""
+    rates = [line_baud(network, address) for address in network.rsu_addresses[::-1]]
+    return list(dict.fromkeys([*rates, *network.rsu_bauds.values(), line_baud(network, None)]))
 
 
 class PortReader:
@@ -40,143 +56,174 @@ class PortReader:
         clock: Clock,
         capture: BinaryIO | None = None,
         *,
-        keeps_round: bool = True,
+        simulated: bool = False,
     ) -> None:
         self.network = network
         """May be replaced at any time."""
         self.inbox: deque[tuple[float, Received]] = deque()
         self.has_news = threading.Event()
-        self.failure: BaseException | None = None
-        self._health, self._clock = health, clock
-        self._adapter = ReconnectingPort(port, network.settings.radio.baud)
+        self._health, self._clock, self._simulated = health, clock, simulated
+        self._port = ReconnectingPort(port, line_rates(network)[0])
         self._capture = capture and BackgroundWriter(
             capture, lambda lost: health.count({"capture": len(lost)})
         )
-        self._round_file = RoundFile(network.folder if keeps_round else None)
+        self._round_file = _RoundFile(None if simulated else network.folder / _ROUND_FILE)
         self._beacons = RootBeacons(network, self._round_file.round)
         self._must_speak = "://" in port  # a bridge can take a connection and pass nothing on
         self._has_warned = self._was_mute = False
-        self._stopping = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="ncee-port", daemon=True)
-        self._thread.start()
+        self._worker = Worker("port", self._work, health)
+
+    def check(self) -> None:
+        """Raise what has ended the thread, if anything has."""
+        self._worker.check()
 
     def close(self) -> None:
-        """What has been read stays in the inbox."""
-        self._stopping.set()
-        self._thread.join()
+        """Tell the nodes to keep their packets, then stop. What was read stays in the inbox."""
+        self._worker.stop()
 
-    def _run(self) -> None:
+    def _work(self, worker: Worker) -> None:
+        pause_s = RETRY_S[0]
         try:
-            with self._health.heartbeat("port", _STUCK_S) as beat:
-                self._stay_connected(beat)
-        except BaseException as error:
-            self.failure = error
+            while not worker.is_stopping:
+                began = time.monotonic()
+                self._serve(worker)
+                if time.monotonic() - began > RETRY_S[1]:
+                    pause_s = RETRY_S[0]
+                while worker.sleep(pause_s):
+                    pause_s = min(2 * pause_s, RETRY_S[1])
+                    if self._reopen():
+                        break
         finally:
-            self._adapter.close()
+            self._port.close()
             if self._capture:
                 self._capture.close()
 
-    def _stay_connected(self, beat: Heartbeat) -> None:
-        pause_s = _RETRY_S[0]
-        while not self._stopping.is_set():
-            began = time.monotonic()
-            self._serve(beat)
-            if time.monotonic() - began > _RETRY_S[1]:
-                pause_s = _RETRY_S[0]
-            while not self._stopping.wait(pause_s):
-                beat()
-                pause_s = min(2 * pause_s, _RETRY_S[1])
-                if self._reopen():
-                    break
-
     def _reopen(self) -> bool:
         try:
-            self._adapter.reopen(self.network.settings.radio.baud)
+            self._port.reopen()
         except NceeError as error:
             self._health.report("port", f"{error}. Still trying")
             return False
         if not self._was_mute:
-            self._health.resolve("port", f"reading {self._adapter.url} again")
+            self._health.resolve("port", f"reading {self._port.url} again")
         return True
 
-    def _serve(self, beat: Heartbeat) -> None:
+    def _serve(self, worker: Worker) -> None:
         """One connection, until it is lost or we stop."""
-        adapter, stream = self._adapter, EventStream()
-        talk = Conversation(
-            self.network, time.monotonic(), self._beacons, must_speak=self._must_speak
-        )
+        port = self._port
         self._has_warned = False
         try:
-            while not self._stopping.is_set():
-                beat()
-                if talk.network is not self.network:
-                    talk.use(self.network, time.monotonic())
-                if frames := talk.due(time.monotonic(), time.time(), stream.framer.seen_mode):
-                    self._round_file.keep(self._beacons.resume)
-                    adapter.write(frames)
-                self._take(adapter.read(), stream, talk)
-                self._judge(talk)
-            if talk.has_answered:
-                adapter.write(talk.beacon(time.time(), stream.framer.seen_mode, is_last=True))
-            self._take(adapter.read(), stream, talk)
+            # Each rate is tried briefly, and from then on for as long as a whole check takes.
+            for tries in count(1):
+                rates = self._rates()
+                if self._converse(worker, _FIRST_TRY_S if tries <= len(rates) else None):
+                    return
+                if self._must_speak and tries >= 2 * len(rates):
+                    self._give_up()
+                after = rates.index(port.baud) + 1 if port.baud in rates else 0
+                port.set_baud(rates[after % len(rates)])
         except OSError as error:
             self._health.count({"port": 1})
             cause = "unplugged, or another program reads it" if "readiness" in str(error) else error
-            self._health.report("port", f"lost {adapter.url} ({cause}); trying to open it again")
+            self._health.report("port", f"lost {port.url} ({cause}); trying to open it again")
         finally:
-            adapter.close()
+            port.close()
+
+    def _rates(self) -> list[int]:
+        return line_rates(self.network) if self._port.has_baud else [self._port.baud]
+
+    def _give_up(self) -> NoReturn:
+        self._was_mute = True
+        raise TimeoutError("the radio has stopped answering")
+
+    def _converse(self, worker: Worker, patience_s: float | None) -> bool:
+        """True after a clean stop. False if the radio says nothing, and another rate may do."""
+        now = began = heard_at = time.monotonic()
+        port, stream = self._port, EventStream()
+        talk = Conversation(self.network, now, self._beacons, must_speak=self._must_speak)
+        try:
+            while True:
+                if worker.is_stopping:
+                    talk.leave(now)
+                    if self._simulated or talk.has_left(now):
+                        self._take(port.read(worker, 0), stream, talk)
+                        return True
+                if talk.network is not self.network:
+                    talk.use(self.network, now)
+                if frames := talk.due(now, time.time(), stream.framer.seen_mode):
+                    self._round_file.keep(self._beacons.resume)
+                    port.write(frames)
+                is_unsettled = stream.framer.pending or not talk.has_spoken or worker.is_stopping
+                wait_s = min(talk.next_due - now, _QUIET_S if is_unsettled else _IDLE_S)
+                data = port.read(worker, max(wait_s, 0))
+                now = time.monotonic()
+                if data:
+                    heard_at = now
+                    self._take(data, stream, talk)
+                    self._pace(len(data))
+                elif now - heard_at >= _QUIET_S:
+                    port.write(self._sort(stream.settle(), stream, talk))
+                self._judge(talk)
+                is_over = now - began > patience_s if patience_s else talk.faults is not None
+                if is_over and not talk.has_spoken and self._rates() != [port.baud]:
+                    return False
+        finally:
             self._sort(stream.flush(), stream, talk)
             self._must_speak |= talk.has_answered
 
     def _take(self, data: bytes, stream: EventStream, talk: Conversation) -> None:
+        replies = self._sort(stream.feed(data), stream, talk)
         if data and self._capture:
             self._capture.put(data)
             if error := self._capture.error:
                 self._health.report("capture", f"cannot write the capture: {error.strerror}")
             else:
                 self._health.resolve("capture", "the capture is being written again")
-        self._sort(stream.feed(data) if data else stream.settle(), stream, talk)
-        if len(self.inbox) > _BACKLOG:
-            self._stopping.wait(len(data) * _BITS_PER_BYTE / self.network.settings.radio.baud / 2)
+        self._port.write(replies)
 
-    def _sort(self, events: list[Event], stream: EventStream, talk: Conversation) -> None:
-        arrival, now, dropped = self._clock.steady(), time.monotonic(), 0
+    def _pace(self, size: int) -> None:
+        if len(self.inbox) > BACKLOG:
+            time.sleep(min(size * _BITS_PER_BYTE / self._port.baud / 2, 2 * _IDLE_S))
+
+    def _sort(self, events: list[Event], stream: EventStream, talk: Conversation) -> bytes:
+        """Put packets in the inbox. Returns the frames that answer them."""
+        arrival, now, dropped, replies = self._clock.steady(), time.monotonic(), 0, b""
         for event in events:
-            talk.hear(event, now)
-            if isinstance(event, ModemStatus) and event.is_reset:
-                self._health.count({"reset": 1})
-                self._health.note("reset", "the radio has reset; checking its settings")
-            elif isinstance(event, Received):
-                if len(self.inbox) < _MAX_INBOX:
+            replies += talk.hear(event, now)
+            if isinstance(event, Received):
+                if len(self.inbox) < MAX_INBOX:
                     self.inbox.append((arrival, event))
                 else:
                     dropped += 1
-        if events:
-            self.has_news.set()
+            elif isinstance(event, ModemStatus) and event.is_reset:
+                self._health.count({"reset": 1})
+                self._health.note("reset", "the radio has reset; checking its settings")
         framer = stream.framer
         framer.api_mode = talk.api_mode
-        self._health.count(
-            {"backlog": dropped, "noise_bytes": framer.discarded, "unreadable": stream.unreadable}
-        )
-        framer.discarded = stream.unreadable = 0
+        if dropped or framer.discarded or stream.unreadable:
+            lost = {"backlog": dropped, "noise_bytes": framer.discarded}
+            self._health.count(lost | {"unreadable": stream.unreadable})
+            framer.discarded = stream.unreadable = 0
+        if events:
+            self.has_news.set()
+        return replies
 
     def _judge(self, talk: Conversation) -> None:
+        health = self._health
         if talk.has_died:
-            self._was_mute = True
-            raise TimeoutError("the radio has stopped answering")
+            self._give_up()
         if self._was_mute and talk.has_spoken:
             self._was_mute = False
-            self._health.resolve("port", f"reading {self._adapter.url} again")
+            health.resolve("port", f"reading {self._port.url} again")
         if talk.faults is None:
             return
-        health = self._health
         if talk.faults:
             faults = "; ".join(talk.faults)
             health.report("radio", f"the radio is set wrong: {faults}; {self._advice()}")
         elif talk.has_answered:
             health.resolve("radio", "the radio's settings are right")
         elif not talk.has_spoken:
-            baud = self.network.settings.radio.baud
+            baud = " or ".join(map(str, line_rates(self.network)))
             cause = f"if the port is the RSU's, and not a node's, it needs API mode at {baud} baud"
             fix = self._advice()
             health.report("radio", f"the radio does not answer; {cause}: {fix}. Still listening")
@@ -186,3 +233,24 @@ class PortReader:
 
     def _advice(self) -> str:
         return f"run 'ncee flash {shlex.quote(str(self.network.folder))} --rsu'"
+
+
+class _RoundFile:
+    """Keeps the beacons' round from one run to the next. The wall clock cannot: it may be wrong.
+
+    With no path, or one that cannot be written, the RSU catches up from its neighbours.
+    """
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self.round: int | None = None
+        with suppress(OSError, ValueError):
+            if path:
+                self.round = int(path.read_bytes()) & ROUND_MASK
+
+    def keep(self, round_: int | None) -> None:
+        if round_ != self.round:
+            self.round = round_
+            with suppress(OSError):
+                if self._path:
+                    replace_file(self._path, b"%d\n" % (round_ or 0))

@@ -25,7 +25,8 @@ from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
 from rsu_decoder.store.writer import StoreWriter
 
-_CHORES_S = 1.0
+CHORES_S = 1.0
+
 _HISTORY = 2000  # stored records that the listeners start from
 _DAY_S = 86400
 
@@ -147,7 +148,7 @@ class Sink:
             for report in reports:
                 self._on_report(report)
         if time.monotonic() >= self._chores_at:
-            self._chores_at = time.monotonic() + _CHORES_S
+            self._chores_at = time.monotonic() + CHORES_S
             self._do_chores()
 
     def show_rsus(self, troubles: Mapping[str, str | None]) -> None:

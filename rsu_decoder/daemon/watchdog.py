@@ -5,10 +5,10 @@ The protocol is that of sd_notify(3).
 
 import os
 import socket
-import threading
 from contextlib import suppress
 
 from rsu_decoder.common.health import Health
+from rsu_decoder.common.worker import Worker
 
 _LOOK_S = 5.0
 
@@ -22,20 +22,19 @@ class Watchdog:
         limit_us, pid = os.environ.get("WATCHDOG_USEC", ""), os.environ.get("WATCHDOG_PID")
         self._is_watched = limit_us.isdecimal() and pid in (None, str(os.getpid()))
         self._pause_s = min(_LOOK_S, int(limit_us) / 4e6) if self._is_watched else _LOOK_S
-        self._stopping = threading.Event()
         self._notify("READY=1")
-        threading.Thread(target=self._run, name="ncee-watchdog", daemon=True).start()
+        self._worker = Worker("watchdog", self._work)
 
     def close(self) -> None:
-        self._stopping.set()
+        self._worker.stop()
         self._notify("STOPPING=1")
 
-    def _run(self) -> None:
+    def _work(self, worker: Worker) -> None:
         while True:
             if self._is_watched and "thread" not in self._health.problems:
                 self._notify("WATCHDOG=1")
             self._health.log()
-            if self._stopping.wait(max(self._pause_s, 0.01)):
+            if not worker.sleep(max(self._pause_s, 0.01)):
                 return
 
     def _notify(self, state: str) -> None:

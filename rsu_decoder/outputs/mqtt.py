@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from typing import Any
 
 from rsu_decoder.blame.finding import Finding
+from rsu_decoder.common.files import process_lock
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.listener import Listener, OutputContext
 from rsu_decoder.outputs.mqtt_client import ClientMaker
@@ -26,7 +27,6 @@ from rsu_decoder.outputs.mqtt_connection import (
 from rsu_decoder.outputs.mqtt_queues import Queue, RetainedState, StoredQueue, UnstoredQueue
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.process_lock import process_lock
 from rsu_decoder.store.writer import StoreWriter
 
 HEARTBEAT_S = 30.0

@@ -10,7 +10,7 @@ from serial.tools import list_ports
 
 from rsu_decoder.common.errors import InputError, RadioError
 
-_STABLE_NAMES = Path("/dev/serial/by-id")
+STABLE_NAMES = Path("/dev/serial/by-id")
 _FLUSHES = ("reset_input_buffer", "_reset_input_buffer")
 _WRITE_TIMEOUT_S = 5.0  # a file-transfer block at the slowest usual rate takes about a second
 
@@ -46,7 +46,7 @@ def candidate_ports() -> list[Candidate]:
 def stable_name(device: str) -> str | None:
     """The name that Linux keeps for this adapter when its device name changes."""
     target = os.path.realpath(device)
-    links = sorted(_STABLE_NAMES.glob("*"))
+    links = sorted(STABLE_NAMES.glob("*"))
     return next((str(link) for link in links if os.path.realpath(link) == target), None)
 
 
@@ -83,6 +83,18 @@ def open_port(
     except Exception as error:  # pyserial lets termios.error through, from a device that is leaving
         raise RadioError(f"cannot set {url} up ({error}); unplug it and plug it in") from error
     return port
+
+
+def ask_low_latency(port: serial.Serial) -> bool:
+    """On Linux this cuts the time for which an FTDI adapter holds bytes back from 16 ms to 1 ms.
+
+    Returns whether the driver took the request. Other systems, ptys and URLs take none.
+    """
+    try:
+        port.set_low_latency_mode(True)
+    except (AttributeError, NotImplementedError, OSError, ValueError):
+        return False
+    return True
 
 
 def _explain(url: str, error: OSError) -> RadioError:

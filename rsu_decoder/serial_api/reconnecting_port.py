@@ -6,9 +6,10 @@ from contextlib import suppress
 
 import serial
 
-from rsu_decoder.serial_api.port import candidate_ports, open_port, stable_name
+from rsu_decoder.common.worker import Worker
+from rsu_decoder.serial_api.port import ask_low_latency, candidate_ports, open_port, stable_name
 
-_QUIET_S = 0.25  # a read's longest wait, and so the delay of a timer or a stop
+_POLL_S = 0.05  # where a read cannot be interrupted, a timer or a stop is this late
 _READ_BYTES = 2**14
 _LONGEST_WRITE_BITS = 2000  # every query and a beacon
 
@@ -19,45 +20,61 @@ class ReconnectingPort:
     def __init__(self, url: str, baud: int) -> None:
         self.url = self._given = url
         self._stable_name = self._serial_number = None
-        self._open(baud)
+        self.baud = baud
+        self._open()
         if "://" not in url:
             self._stable_name = stable_name(url)
             device = os.path.realpath(url)
             ours = (port for port in candidate_ports() if port.device in (url, device))
             self._serial_number = next((port.serial_number for port in ours), None)
 
-    def reopen(self, baud: int) -> None:
+    def reopen(self) -> None:
         """The same adapter, under whatever name it has now."""
         self.url = self._find()
-        self._open(baud)
+        self._open()
 
     def close(self) -> None:
         self._exclude_others(False)
         with suppress(OSError):
             self._port.close()
 
-    def read(self) -> bytes:
-        """What has come; nothing when the line has been quiet for a moment."""
+    @property
+    def has_baud(self) -> bool:
+        """A plain TCP bridge keeps the rate that it was set to."""
+        return not self.url.lower().startswith("socket:")
+
+    def set_baud(self, baud: int) -> None:
+        """A rate that the adapter refuses leaves the line as it is."""
+        self.baud = baud
+        with suppress(ValueError):
+            self._port.baudrate = baud
+
+    def read(self, worker: Worker, wait_s: float) -> bytes:
+        """What has come. Nothing after about `wait_s`, or sooner if `worker` is woken."""
         port = self._port
-        if not self.url.lower().startswith("socket:"):
-            return port.read(min(port.in_waiting, _READ_BYTES) or 1)
-        # There in_waiting is only 0 or 1, but a change of timeout costs nothing.
-        port.timeout = 0
-        data = port.read(_READ_BYTES)
-        port.timeout = _QUIET_S
-        return data or port.read(1)
+        if self._can_select:
+            return port.read(_READ_BYTES) if worker.select([port], [], wait_s)[0] else b""
+        worker.beat()
+        return port.read(min(port.in_waiting, _READ_BYTES) or 1)
 
     def write(self, data: bytes) -> None:
         """What the port has no room for is lost; the radio skips a cut frame."""
-        with suppress(serial.SerialTimeoutException):
-            self._port.write(data)
+        if data:
+            with suppress(serial.SerialTimeoutException):
+                self._port.write(data)
 
-    def _open(self, baud: int) -> None:
-        # Not 0, with which pyserial spins for ever on a port that takes nothing.
-        write_s = 0.02 + _LONGEST_WRITE_BITS / baud
+    def _open(self) -> None:
+        is_posix_device = sys.platform != "win32" and "://" not in self.url
+        self._can_select = is_posix_device or not self.has_baud
         self._port = open_port(
-            self.url, baud, timeout=_QUIET_S, write_timeout=write_s, keep_input=True
+            self.url,
+            self.baud,
+            timeout=0 if self._can_select else _POLL_S,
+            # Not 0, with which pyserial spins for ever on a port that takes nothing.
+            write_timeout=0.02 + _LONGEST_WRITE_BITS / self.baud,
+            keep_input=True,
         )
+        ask_low_latency(self._port)
         self._exclude_others(True)
 
     def _exclude_others(self, is_on: bool) -> None:

@@ -17,7 +17,6 @@ from rsu_decoder.network.create import create_network, new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import wanted_settings
 from rsu_decoder.pipeline.record import Record
-from rsu_decoder.serial_api import reconnecting_port
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.store import writer
 from testbed.virtual_xbee.api_frames import frame, parse_transmit
@@ -64,14 +63,14 @@ class ScriptedRadio:
     """`port` is a link to the pty, so that it can be unplugged. `answers` may be changed."""
 
     def __init__(self, network, port, api_mode=2):
-        self.port, self.api_mode = str(port), api_mode
+        self.port, self.api_mode, self.baud = str(port), api_mode, 115200
         self.answers = wanted_settings(network, 0) | {"AP": api_mode, "VR": 0x200B}
         self.transmitted = []
         self.queries = []
         self.plug()
 
     def plug(self):
-        self._uart = Uart(lambda: None, 115200)
+        self._uart = Uart(lambda: None, self.baud)
         os.symlink(self._uart.port, self.port)
         self._is_plugged = True
         self._thread = threading.Thread(target=self._serve, daemon=True)
@@ -138,13 +137,13 @@ class Roadside:
 
 def shorten_waits(monkeypatch):
     for module, name, value in (
-        (reconnecting_port, "_QUIET_S", 0.02),
-        (conversation, "_REPLY_S", 0.05),
-        (intake, "_IDLE_S", 0.02),
+        (conversation, "REPLY_S", 0.05),
+        (conversation, "LAST_BEACON_S", 0.004),
+        (intake, "IDLE_S", 0.02),
         (writer, "_RETRY_S", 0.02),
-        (port_reader, "_RETRY_S", (0.01, 0.05)),
-        (sink, "_CHORES_S", 0.02),
-        (folder_watch, "_LOOK_S", 0.01),
+        (port_reader, "RETRY_S", (0.01, 0.05)),
+        (sink, "CHORES_S", 0.02),
+        (folder_watch, "LOOK_S", 0.01),
     ):
         monkeypatch.setattr(module, name, value)
 

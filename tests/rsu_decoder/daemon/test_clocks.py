@@ -7,11 +7,11 @@ import pytest
 from polling import wait_until
 from roadside import record, roadside_fixture  # noqa: F401
 
-from node_firmware.beacon import ROUND_MASK, Beacons
+from node_firmware.beacon import ROUND_MASK
 from rsu_decoder.daemon.conversation import Conversation
 from rsu_decoder.daemon.sink import Outputs, Sink
 from rsu_decoder.network.daemon_settings import web_address
-from rsu_decoder.pipeline.beacons import RootBeacons
+from rsu_decoder.pipeline.beacons import RootBeacons, beacon_format
 from rsu_decoder.serial_api.frames import Received
 from rsu_decoder.store import retention
 from rsu_decoder.store.query import Filter, clock_steps, stored_records
@@ -33,8 +33,7 @@ def stored(roadside):
 
 
 def fields(roadside, packet):
-    config = roadside.network.node_config(1)
-    return Beacons(config.network, config.beacon_seal, config.beacon_key).parse(packet)
+    return beacon_format(roadside.network).parse(packet)
 
 
 @pytest.mark.parametrize(("first", "then"), [(0, 2 * YEAR_S), (-50 * YEAR_S, 0), (0, -3600)])

@@ -10,12 +10,15 @@ import pytest
 from polling import wait_until
 from roadside import edit, record, roadside_fixture  # noqa: F401
 
+from rsu_decoder.common.files import replace_file
 from rsu_decoder.daemon.sink import Outputs, Sink
+from rsu_decoder.pipeline.beacons import beacon_format
 from rsu_decoder.store import waiting_rows, writer
 from rsu_decoder.store.database import StoreUnavailableError
 from rsu_decoder.store.query import Filter, stored_records
 from testbed.air import virtual_address
 from testbed.traffic import Traffic
+from testbed.virtual_xbee.api_frames import receive_frame
 
 
 def hear(roadside, sent):
@@ -35,6 +38,43 @@ def test_a_flash_and_a_revocation_take_effect_with_no_restart(roadside):
     after = hear(roadside, traffic.send((3, 2, 0)))
     assert (after.last_relay, after.seal) == (2, "bad")
     assert hear(roadside, Traffic(roadside.sink.network, 1).send((3, 2, 0))).seal == "ok"
+
+
+def test_a_key_revoked_while_the_daemon_starts_is_refused_from_the_first_packet(roadside):
+    sent = Traffic(roadside.network).send((3, 2, 0))
+    roadside.network.with_key_revoked(3)  # after the folder was read
+    assert hear(roadside.start(), sent).seal == "bad"
+
+
+def test_an_old_secrets_file_undoes_no_revocation_even_after_a_restart(roadside, caplog):
+    traffic, folder = Traffic(roadside.network), roadside.network.folder
+    old = (folder / "secrets.json").read_bytes()
+    roadside.start().network.with_key_revoked(3)
+    wait_until(lambda: roadside.sink.network.secrets.revocations)
+    replace_file(folder / "secrets.json", old)
+    for _ in range(2):
+        assert "old copy" in wait_until(lambda: roadside.health.problems.get("network"))
+        assert hear(roadside, traffic.send((3, 0))).seal == "bad"
+        roadside.stop()
+        roadside.start()
+    assert "revoked key of node 3" in caplog.text
+    wait_until(lambda: "network" in roadside.health.problems)
+    roadside.network.with_key_revoked(3)
+    wait_until(lambda: "network" not in roadside.health.problems)
+
+
+def test_a_reload_says_what_changed_and_keeps_what_was_learnt(roadside, caplog):
+    caplog.set_level(logging.INFO)
+    network = roadside.start().network
+    beacon = beacon_format(network).build(2, 1, 10, 1)
+    roadside.radio.write(receive_frame(virtual_address(2), beacon, -40))
+    assert hear(roadside, Traffic(network).send((3, 2, 0))).last_relay == 2
+    assert "reloaded" not in caplog.text
+    edit(network, "keep_days = 365", "keep_days = 7")
+    wait_until(lambda: "net: [rsu] keep_days = 7" in caplog.text)
+    network.with_key_revoked(5)
+    wait_until(lambda: "net: the key of node 5 is revoked" in caplog.text)
+    assert hear(roadside, Traffic(network, 1).send((3, 2, 0))).last_relay == 2
 
 
 @pytest.mark.parametrize("name", ["network.toml", "secrets.json", "codebook.npz"])
@@ -156,7 +196,8 @@ def test_records_wait_out_a_full_disk_and_the_overflow_is_counted(roadside, monk
     monkeypatch.setattr(waiting_rows, "MAX_WAITING", 300)
     shown, sent = [], [record(seq=n, time=time.time(), packet=bytes(99)) for n in range(400)]
     with Sink(roadside.network, Outputs(), on_record=shown.append) as sink:
-        limit = sink.writer._store.connection.execute
+        with sink.writer.transaction() as store:
+            limit = store.connection.execute
         limit("PRAGMA max_page_count = 1")  # SQLite then answers as on a full disk
         sink.publish(sent)
         assert "disk is full" in sink.health.problems["store"]

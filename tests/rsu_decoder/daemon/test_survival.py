@@ -19,18 +19,20 @@ from roadside import (
     small_folder,
 )
 
+from node_firmware import wire
 from rsu_decoder.common.health import Health
-from rsu_decoder.daemon import conversation, daemon, flood, intake, port_reader
+from rsu_decoder.daemon import conversation, daemon, intake, port_reader
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.serial_api import port, reconnecting_port
 from rsu_decoder.serial_api.frames import Received
 from rsu_decoder.store.query import Filter, stored_records
 from testbed.air import virtual_address
 from testbed.traffic import Traffic
-from testbed.virtual_xbee import uart
 from testbed.virtual_xbee.api_frames import frame, receive_frame
 from testbed.virtual_xbee.rsu import rsu_on_pty
 from testbed.virtual_xbee.uart import Uart
+
+TIOCGEXCL = 0x80045440
 
 
 @pytest.fixture
@@ -90,17 +92,12 @@ def test_thousands_of_senders_of_both_widths_leave_nothing_behind(roadside, pack
     assert set(roadside.health.counts.values()) == {0}
 
 
-def test_a_pause_inside_a_frame_loses_nothing(roadside, packets, monkeypatch):
-    reads, read = [], reconnecting_port.ReconnectingPort.read
-    monkeypatch.setattr(
-        reconnecting_port.ReconnectingPort, "read", lambda a: reads.append(read(a)) or reads[-1]
-    )
+def test_a_pause_inside_a_frame_loses_nothing(roadside, packets):
     (one,) = packets(1)
     roadside.start().radio.answers.clear()
-    wait_until(lambda: reads.count(b"") > 12)
+    wait_until(lambda: roadside.radio.transmitted)
     roadside.radio.write(one.frame()[:9])
-    reads.clear()
-    wait_until(lambda: reads.count(b"") > 2)
+    time.sleep(0.2)  # long enough for the line to count as quiet
     roadside.radio.write(one.frame()[9:])
     roadside.expect([one])
 
@@ -108,7 +105,7 @@ def test_a_pause_inside_a_frame_loses_nothing(roadside, packets, monkeypatch):
 def test_unplugged_it_backs_off_says_so_once_and_returns(roadside, packets, caplog, monkeypatch):
     caplog.set_level(logging.INFO)
     tries, reopen = [], reconnecting_port.ReconnectingPort.reopen
-    monkeypatch.setattr(port_reader, "_RETRY_S", (0.01, 0.08))
+    monkeypatch.setattr(port_reader, "RETRY_S", (0.01, 0.08))
     monkeypatch.setattr(
         reconnecting_port.ReconnectingPort,
         "reopen",
@@ -130,7 +127,7 @@ def test_unplugged_it_backs_off_says_so_once_and_returns(roadside, packets, capl
 def test_replugged_under_a_new_name(roadside, packets, tmp_path, monkeypatch, known_by):
     radio, by_id = roadside.radio, tmp_path / "by-id"
     by_id.mkdir()
-    monkeypatch.setattr(port, "_STABLE_NAMES", by_id)
+    monkeypatch.setattr(port, "STABLE_NAMES", by_id)
     number = "A1" if known_by == "serial number" else None
     monkeypatch.setattr(
         reconnecting_port, "candidate_ports", lambda: [port.Candidate(radio.port, "FT231X", number)]
@@ -195,7 +192,7 @@ def test_a_device_that_fails_as_it_is_set_up_is_tried_again(roadside, packets, m
 
     roadside.start().radio.unplug()
     with monkeypatch.context() as patch:
-        patch.setattr(serial.Serial, "_reconfigure_port", leaving)
+        patch.setattr(serial.Serial, "open", leaving)
         roadside.radio.plug()
         wait_until(lambda: "cannot set" in roadside.health.problems.get("port", ""))
     carries_on(roadside, packets)
@@ -223,7 +220,7 @@ def test_a_port_that_takes_no_bytes_is_still_read(roadside, packets, monkeypatch
 
 
 def test_a_radio_that_hangs_is_reopened(roadside, packets, monkeypatch, caplog):
-    monkeypatch.setattr(conversation, "_CHECK_S", 0.05)
+    monkeypatch.setattr(conversation, "CHECK_S", 0.05)
     roadside.start()
     wait_until(lambda: roadside.radio.transmitted)
     roadside.radio.answers.clear()
@@ -246,7 +243,7 @@ def test_a_socket_url_that_hangs_up_is_dialled_again(roadside, packets):
 def test_a_stuck_consumer_stops_no_reading_and_each_drop_is_counted(
     roadside, packets, monkeypatch, caplog
 ):
-    monkeypatch.setattr(port_reader, "_MAX_INBOX", 100)
+    monkeypatch.setattr(port_reader, "MAX_INBOX", 100)
     is_free = threading.Event()
     roadside.start(on_record=lambda record: (roadside.records.append(record), is_free.wait()))
     try:
@@ -262,9 +259,9 @@ def test_a_stuck_consumer_stops_no_reading_and_each_drop_is_counted(
 
 
 def test_a_burst_faster_than_any_radio_is_paced_and_whole(roadside, packets, monkeypatch):
-    monkeypatch.setattr(port_reader, "_BACKLOG", 20)
-    monkeypatch.setattr(port_reader, "_MAX_INBOX", 400)
-    monkeypatch.setattr(intake, "_BATCH", 20)
+    monkeypatch.setattr(port_reader, "BACKLOG", 20)
+    monkeypatch.setattr(port_reader, "MAX_INBOX", 400)
+    monkeypatch.setattr(intake, "BATCH", 20)
     roadside.start(on_record=lambda record: (roadside.records.append(record), time.sleep(2e-4)))
     carries_on(roadside, packets, 800)
 
@@ -299,7 +296,7 @@ def test_a_fault_in_the_decoder_costs_one_packet(roadside, packets, monkeypatch)
 
 
 def test_a_bridge_that_stays_mute_is_dialled_again_and_again(roadside, packets, monkeypatch):
-    monkeypatch.setattr(conversation, "_CHECK_S", 0.1)
+    monkeypatch.setattr(conversation, "CHECK_S", 0.1)
     with socket.create_server(("127.0.0.1", 0)) as server, ExitStack() as lines:
         server.settimeout(30)
         roadside.start(f"socket://127.0.0.1:{server.getsockname()[1]}")
@@ -322,7 +319,7 @@ def test_a_plain_second_reader_is_shut_out_while_the_daemon_runs(roadside):
     with open(os.open(roadside.radio.port, os.O_RDONLY | os.O_NOCTTY), "rb") as other:
 
         def is_exclusive():
-            return any(fcntl.ioctl(other, uart._TIOCGEXCL, bytes(4)))
+            return any(fcntl.ioctl(other, TIOCGEXCL, bytes(4)))
 
         roadside.start()
         assert is_exclusive()
@@ -333,7 +330,7 @@ def test_a_plain_second_reader_is_shut_out_while_the_daemon_runs(roadside):
 def test_a_stuck_thread_fails_the_health_check_and_starves_the_watchdog(
     roadside, packets, monkeypatch
 ):
-    monkeypatch.setattr(daemon, "_STUCK_S", 0.5)
+    monkeypatch.setattr(daemon, "STUCK_S", 0.5)
     name, is_free = f"ncee-test-{os.getpid()}", threading.Event()
     monkeypatch.setenv("NOTIFY_SOCKET", f"@{name}")
     monkeypatch.setenv("WATCHDOG_USEC", "80000")
@@ -356,7 +353,7 @@ def test_a_stuck_thread_fails_the_health_check_and_starves_the_watchdog(
 
 
 def test_a_flood_of_garbage_waits_behind_packets_on_known_routes(tmp_path, monkeypatch):
-    monkeypatch.setattr(flood, "_MAX_WAITING", 50)
+    monkeypatch.setattr(intake, "MAX_DEFERRED", 50)
     network = small_folder(tmp_path, scheme="chain")
     traffic, health = Traffic(network), Health()
     known = [traffic.send((3, 2, 0)) for _ in range(2)]
@@ -374,3 +371,42 @@ def test_a_flood_of_garbage_waits_behind_packets_on_known_routes(tmp_path, monke
     assert list(good.values()) == [(3, 2, 0), (3, 2, 0), (5, 4, 1, 0)]
     assert list(good)[1] < 20
     assert len(records) + health.counts["search"] == 203
+
+
+def test_the_adapter_is_asked_for_low_latency_at_each_opening(roadside, packets, monkeypatch):
+    requests = []
+    monkeypatch.setattr(serial.Serial, "set_low_latency_mode", lambda _, on: requests.append(on))
+    roadside.start().radio.unplug()
+    roadside.radio.plug()
+    carries_on(roadside, packets)
+    assert requests == [True, True]
+
+
+def test_the_baud_rate_of_whichever_rsu_is_plugged_in_comes_from_the_folder(roadside, packets):
+    radio = roadside.radio
+    for number, baud in enumerate((460800, None, 921600)):
+        address = bytes([number + 1] * 8)
+        roadside.network = roadside.network.with_address(0, address).with_rsu_baud(address, baud)
+    roadside.start()
+    for radio.baud in (460800, 115200, 921600):
+        radio.unplug()
+        radio.transmitted.clear()
+        radio.plug()
+        wait_until(lambda: radio.transmitted and not roadside.health.problems)
+        carries_on(roadside, packets)
+
+
+def test_a_node_that_asks_is_acknowledged_and_a_stop_goes_on_reading(roadside, monkeypatch):
+    monkeypatch.setattr(conversation, "LAST_BEACON_S", 0.1)
+    network, radio, address = roadside.network, roadside.radio, virtual_address(2)
+    ask, ack = (wire.escape(network.tag, kind) for kind in (wire.ASK_FOR_ACKS, wire.ACK))
+    roadside.start()
+    wait_until(lambda: radio.transmitted)
+    radio.write(receive_frame(address, ask, -40))
+    stopper = threading.Thread(target=roadside.stop)
+    stopper.start()
+    wait_until(lambda: len(radio.transmitted) >= 3)  # a beacon, an answer, and the first goodbye
+    radio.hear(late := [Traffic(network).send((3, 2, 0))])
+    stopper.join()
+    roadside.expect(late)
+    assert ack + late[0].packet[3:10] in [one.payload for one in radio.transmitted]
