@@ -140,7 +140,7 @@ def shorten_waits(monkeypatch):
         (conversation, "REPLY_S", 0.05),
         (conversation, "LAST_BEACON_S", 0.004),
         (intake, "IDLE_S", 0.02),
-        (writer, "_RETRY_S", 0.02),
+        (writer, "RETRY_S", 0.02),
         (port_reader, "RETRY_S", (0.01, 0.05)),
         (sink, "CHORES_S", 0.02),
         (folder_watch, "LOOK_S", 0.01),

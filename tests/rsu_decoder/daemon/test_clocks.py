@@ -24,7 +24,7 @@ YEAR_S = 365.25 * 86400
 def step(monkeypatch):
     """Sets how far the wall clock is off."""
     true = time.time
-    monkeypatch.setattr(retention, "_PAUSE_S", 0.01)
+    monkeypatch.setattr(retention, "PAUSE_S", 0.01)
     return lambda by_s: monkeypatch.setattr(time, "time", lambda: true() + by_s)
 
 

@@ -13,7 +13,7 @@ from roadside import edit, record, roadside_fixture  # noqa: F401
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.daemon.sink import Outputs, Sink
 from rsu_decoder.pipeline.beacons import beacon_format
-from rsu_decoder.store import waiting_rows, writer
+from rsu_decoder.store import writer
 from rsu_decoder.store.database import StoreUnavailableError
 from rsu_decoder.store.query import Filter, stored_records
 from testbed.air import virtual_address
@@ -193,7 +193,7 @@ def test_a_simulation_replaces_the_last_and_leaves_the_real_records(roadside):
 
 
 def test_records_wait_out_a_full_disk_and_the_overflow_is_counted(roadside, monkeypatch):
-    monkeypatch.setattr(waiting_rows, "MAX_WAITING", 300)
+    monkeypatch.setattr(writer, "MAX_WAITING", 300)
     shown, sent = [], [record(seq=n, time=time.time(), packet=bytes(99)) for n in range(400)]
     with Sink(roadside.network, Outputs(), on_record=shown.append) as sink:
         with sink.writer.transaction() as store:
