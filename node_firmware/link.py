@@ -31,7 +31,7 @@ class Link:
 def may_use(config: "Config", node: int) -> bool:
     """Whether the settings allow this neighbour as the parent."""
     return (
-        config.nodes > node != config.node
-        and config.next_hop in (None, node)
+        (config.next_hop is None or config.next_hop == node)
         and (config.neighbours is None or bytes((node,)) in config.neighbours)
+        and config.nodes > node != config.node
     )

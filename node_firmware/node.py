@@ -34,7 +34,6 @@ class Node:
         self._clock = clock
         self._counters = {}  # type: dict[str, int]
         self.timers = []  # type: list[list[Any]]
-        self._config = config
         self.last_error = b""
         mac = self.mac = Mac(config, radio, clock, urandom, self._judge)
         self.transmit = mac.transmit
@@ -152,7 +151,7 @@ class Node:
 
     def _answer(self, packet: bytes, sender: "bytes | None") -> None:
         """After a data packet. A child that sends to us when we have no route must hear so."""
-        if not self._config.leaf and sender:
+        if not self.leaf and sender:
             self.mac.acknowledge(packet, sender)
             if not self.router.parent:
                 self.mac.reply(sender, self.mac.beacon)
@@ -168,10 +167,10 @@ class Node:
         elif packet.startswith(mac.ack):
             mac.acknowledged(packet, sender)
         elif packet == mac.ask:
-            if not self._config.leaf:
+            if not self.leaf:
                 mac.acknowledge(packet, sender)
         elif packet == mac.ask[: wire.SOURCE_AT] + bytes((wire.ASK_FOR_PARENT,)):
-            if not self._config.leaf and self.router.parent:  # at random, as all neighbours answer
+            if not self.leaf and self.router.parent:  # at random, as all neighbours answer
                 mac.reply(sender, mac.beacon, mac.urandom(1)[0] >> 1)
         elif not (self.on_other and self.on_other(packet, sender)):
             self.count("foreign")

@@ -10,7 +10,7 @@ took its id.
 """
 
 from node_firmware import wire
-from node_firmware.compat import const, pack_into
+from node_firmware.compat import const, pack_into, sha256
 from node_firmware.mac import LONG_MS
 from node_firmware.wire import HEADER_BYTES, HOPS_AT, SEQ_AT, SOURCE_AT, TAG_BYTES
 
@@ -27,7 +27,6 @@ _ID_LOW_AT = const(8)
 _MAX_BUFFERS = const(5)  # one per length of packet in use
 _MAX_WAITING = const(8)  # about 130 bytes of heap each
 _MAX_WAIT_MS = const(12000)  # two beacon rounds, and well inside the RSU's duplicate window
-_NOW = const(-1)  # in place of the time since which a packet has waited
 
 
 class Relay:
@@ -62,7 +61,7 @@ class Relay:
             growth = start + scheme.field_bytes(config, hops + 1) - shortest
             longest = shortest + self.max_payload if hops else -1  # no radio sends 0 hops
             plans.append((shortest, longest, growth, hops + 1, embed))
-        self._no_path_tag = bytes(TAG_BYTES * (config.seal == 2))
+        self._secret = config.seal == 1 and not config.hmac and config.key
         self._key = fold = None
         if config.seal:
             from node_firmware.seal import Key
@@ -71,8 +70,7 @@ class Relay:
             fold = self._key.fold if config.seal == 2 else None
         last_ids = marks = None  # type: Any
         if not config.leaf:
-            # For every source that a byte can name, since the network may grow meanwhile.
-            last_ids, marks = bytearray(256), bytearray(512)
+            last_ids, marks = bytearray(config.nodes), bytearray(2 * config.nodes)
         self._buffers = {}  # type: dict[int, tuple[bytearray, str]]
         self.waiting = []  # type: list[list[Any]]
         self.sent = self._retry_ms = 0
@@ -85,6 +83,7 @@ class Relay:
             since_ms: "int | None" = None,
             self: Relay = self,
             node: int = config.node,
+            nodes: int = config.nodes,
             plans: "list[tuple[int, int, int, int, Any]]" = plans,
             last_ids: bytearray = last_ids,
             marks: bytearray = marks,
@@ -99,7 +98,8 @@ class Relay:
         ) -> "bool | None":
             """Send a packet with our prefix on: True; or keep it: False; or drop it: None.
 
-            One with no `since_ms` has just been heard, and is checked first.
+            One with no `since_ms` has just been heard, and is checked first. A new one of this
+            node's has -1.
             """
             size = length(packet)
             try:
@@ -111,17 +111,19 @@ class Relay:
                 if size < shortest or size > longest:
                     return self._count("malformed")
                 source = packet[SOURCE_AT]
+                is_own = source == node
+                source %= nodes  # the network may have grown since this node was flashed
                 id_low = packet[_ID_LOW_AT]
                 first = packet[seal_at] ^ hops
                 second = packet[seal_at + 1] ^ packet[_ID_HIGH_AT]
-                if last_ids[source] == id_low or source == node:
+                if last_ids[source] == id_low or is_own:
                     if (id_low, first, second) == (
                         last_ids[source],
                         marks[source],
                         marks[~source],
                     ):
                         return self._count("repeated")
-                    if id_low or source == node:  # 0 is also what an unused entry holds
+                    if id_low or is_own:  # 0 is also what an unused entry holds
                         self._count("returned")
                         router.doubt()
                 last_ids[source] = id_low
@@ -173,14 +175,17 @@ class Relay:
             header[at] = 0
             at -= 1
         header[at] = header[at] + 1 & 255
-        if self._key is not None:
-            payload = self._key.source_tag(header, payload) + self._no_path_tag + payload
+        if self._secret:  # the default seal, written out since a call would cost a tenth more
+            payload = sha256(self._secret + header + payload).digest()[:TAG_BYTES] + payload
+        elif self._key is not None:
+            path_tag = bytes(self._payload_at - HEADER_BYTES - TAG_BYTES)
+            payload = self._key.source_tag(header, payload) + path_tag + payload
         packet = header + payload  # type: Any
         # Its own packets keep their order, so that the last reading to arrive is the newest.
         if not self.waiting:
-            return self.accept(packet, _NOW) is not None
+            return self.accept(packet, -1) is not None
         self._is_backlog = False  # a busy source cannot afford the pauses
-        return self.hold(packet, _NOW) is not None
+        return self.hold(packet, -1) is not None
 
     def failed(self, link: "Link") -> None:
         """The pause is random, or two senders that cannot hear each other would collide again."""
@@ -200,10 +205,11 @@ class Relay:
         waiting.insert(at, [since_ms, packet])
         if len(waiting) > _MAX_WAITING:
             self._count("queue_full")
-            if not self._config.leaf:
+            if self._config.leaf:  # it may be cut off for days, and keeps its newest readings
+                waiting.pop(0)
+            else:
                 waiting.pop()
                 return None
-            waiting.pop(0)  # a leaf may be cut off for days, and keeps its newest readings
         return False
 
     def tick(self) -> int:

@@ -190,20 +190,21 @@ class Gradient:
         return _total(link) + _OVERDUE_COST * is_overdue
 
     def _choose(self, now: int) -> None:
-        old, is_free = self._chosen, self._config.next_hop is None
+        old = self._chosen
         best = doubtful = None
         lowest = NO_ROUTE
         for link in self._links:
             rank = self._rank(link, now)
             if link is old and rank < NO_ROUTE:  # the weaker a route, the noisier its cost
                 rank -= _HYSTERESIS + (rank - _HOP_COST * (link.hops + 1) >> 2)
-            if not is_free or rank < lowest:
+            if self._config.next_hop is not None or rank < lowest:
                 best, lowest = link, rank
             if _GONE <= link.misses < _LAST_CHANCE:
                 doubtful = link
         # With no other way, a link that was given up may only have had a bad moment.
         candidate = self._suspect or (not best and doubtful)
-        if is_free and best and best is not old and (best is not self._proved or self._is_trying):
+        is_untried = self._is_trying or best is not self._proved
+        if self._config.next_hop is None and best and best is not old and is_untried:
             candidate, best = candidate or best, None
             for usable in (self._proved, old):  # meanwhile
                 if usable and self._rank(usable, now) < NO_ROUTE:
@@ -267,8 +268,7 @@ class Gradient:
         parent = self._chosen
         if not parent or parent.cost == NO_ROUTE:
             return NO_ROUTE, 0
-        is_fixed = self._config.next_hop is not None
-        cost = _total(parent) if is_fixed else self._rank(parent, now)
+        cost = self._rank(parent, now) if self._config.next_hop is None else _total(parent)
         return min(cost, NO_ROUTE), min(parent.hops + 1, 255)
 
     def _advertise(self, now: int) -> None:

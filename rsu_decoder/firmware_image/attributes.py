@@ -1,12 +1,15 @@
-"""Gives the linked firmware's own attributes the names that its globals already have.
+"""Gives the linked firmware's attributes the short names of its globals, and drops unused methods.
 
 Each distinct name is an interned string in a radio's heap. Only a flashed build is treated so: the
-simulator's driver reaches into a node by name.
+simulator reaches into a node by name.
 """
 
 import ast
 from collections.abc import Iterator
 from dataclasses import fields
+from itertools import product
+from string import ascii_uppercase
+from typing import TypeGuard
 
 from rsu_decoder.firmware_image import vocabulary
 from rsu_decoder.firmware_image.linker import Program, bound_names
@@ -26,10 +29,16 @@ def shorten_attributes(program: Program) -> None:
         for node in program.body
         if isinstance(node, ast.ClassDef) and node.name not in program.namespaces
     ]
+    read = {node.attr for line in program.body for node in ast.walk(line) if _is_read(node)}
+    for definition in classes:
+        definition.body = [line for line in definition.body if not _is_unused(line, read | _KEPT)]
     names = (
         name for name in _defined(classes) if name[2:] and name[0] != "_" and name not in _KEPT
     )
-    short = dict(zip(dict.fromkeys(names), dict.fromkeys(bound_names(program.body)), strict=False))
+    spare = (
+        name for size in (1, 2) for name in map("".join, product(ascii_uppercase, repeat=size))
+    )
+    short = dict(zip(dict.fromkeys(names), spare, strict=False))
     for node in (node for line in program.body for node in ast.walk(line)):
         if isinstance(node, ast.Attribute):
             node.attr = short.get(node.attr, node.attr)
@@ -39,6 +48,15 @@ def shorten_attributes(program: Program) -> None:
                 member.name = short.get(member.name, member.name)
             case ast.Assign([ast.Name() as target]):
                 target.id = short.get(target.id, target.id)
+
+
+def _is_read(node: ast.AST) -> TypeGuard[ast.Attribute]:
+    return isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Load)
+
+
+def _is_unused(line: ast.stmt, read: set[str]) -> bool:
+    """A method that only a bench, or a node with other settings, would call."""
+    return isinstance(line, ast.FunctionDef) and line.name not in read and line.name[0] != "_"
 
 
 def _defined(classes: list[ast.ClassDef]) -> Iterator[str]:

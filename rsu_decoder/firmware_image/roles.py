@@ -1,38 +1,40 @@
 """Takes out of the firmware the branches that one node can never run.
 
-A radio keeps its code in its heap. So every read of an attribute named as a field of `Role` becomes
-that field's value, and conditions that this decides are dropped with their dead branches.
+A radio keeps its code in its heap. So every read of an attribute that is named in the node's role
+becomes its value, and conditions that this decides are dropped with their dead branches.
 """
 
 import ast
 from functools import lru_cache
-from typing import NamedTuple
 
 from rsu_decoder.common import syntax
+from rsu_decoder.network.node_config import NodeConfig
+
+Role = tuple[tuple[str, int | None], ...]
+"""Settings that only a new firmware image can change, with their values."""
 
 
-class Role(NamedTuple):
-    """Settings that only a new firmware image can change."""
-
-    leaf: bool
-    hmac: bool
-    bench: bool
+def role_of(config: NodeConfig) -> Role:
+    names = ["leaf", "hmac", "bench"]
+    names += ["seal"] * (not config.bench)  # a bench tries every level
+    names += [name for name in ("next_hop", "neighbours") if getattr(config, name) is None]
+    return tuple((name, getattr(config, name)) for name in names)
 
 
 @lru_cache(128)
 def for_role(source: bytes, role: Role) -> bytes:
-    if not any(f".{name}".encode() in source for name in role._fields):
+    if not any(f".{name}".encode() in source for name, _ in role):
         return source
     return ast.unparse(_Folder(role).visit(syntax.parse(source))).encode() + b"\n"
 
 
 def _decided(node: ast.AST) -> bool | None:
-    return node.value if isinstance(node, ast.Constant) and isinstance(node.value, bool) else None
+    return bool(node.value) if isinstance(node, ast.Constant) else None
 
 
 class _Folder(ast.NodeTransformer):
     def __init__(self, role: Role) -> None:
-        self._values = role._asdict()
+        self._values = dict(role)
 
     def generic_visit(self, node: ast.AST) -> ast.AST:
         super().generic_visit(node)
@@ -52,15 +54,22 @@ class _Folder(ast.NodeTransformer):
             ast.Constant(not value) if isinstance(node.op, ast.Not) and value is not None else node
         )
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        """Only a leading operand is folded, which never changes the value."""
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
-        first, *rest = node.values
-        if _decided(first) is None:
-            return node
-        if _decided(first) == isinstance(node.op, ast.Or):
-            return first
-        return ast.BoolOp(node.op, rest) if rest[1:] else rest[0]
+        match node:
+            case ast.Compare(ast.Constant(left), [ast.Is() | ast.Eq()], [ast.Constant(right)]):
+                return ast.Constant(left == right)
+            case ast.Compare(ast.Constant(left), [ast.IsNot()], [ast.Constant(right)]):
+                return ast.Constant(left != right)
+        return node
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        """Only leading operands are folded, which never changes the value."""
+        self.generic_visit(node)
+        values, is_or = node.values, isinstance(node.op, ast.Or)
+        while values[1:] and _decided(values[0]) is not None:
+            values = values[:1] if _decided(values[0]) == is_or else values[1:]
+        return ast.BoolOp(node.op, values) if values[1:] else values[0]
 
     def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
         self.generic_visit(node)

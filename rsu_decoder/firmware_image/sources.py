@@ -8,7 +8,7 @@ from importlib import resources
 from node_firmware import schemes
 from rsu_decoder.common import syntax
 from rsu_decoder.firmware_image.linker import PACKAGE
-from rsu_decoder.firmware_image.roles import Role, for_role
+from rsu_decoder.firmware_image.roles import for_role, role_of
 from rsu_decoder.network.node_config import NodeConfig, app_mark
 from rsu_decoder.schemes import SCHEMES, scheme_of_kind
 
@@ -37,7 +37,7 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
     }
     wanted = [*carried, *(name for name, is_needed in optional.items() if is_needed)]
     modules: dict[str, bytes] = {}
-    role = Role(config.leaf, config.hmac, config.bench)
+    role = role_of(config)
 
     def add(module: str) -> None:
         if module not in modules:
