@@ -45,7 +45,7 @@ class Relay:
         """With no `mac`, as in a bench, a packet is sent once or lost."""
         self._mac = mac
         self._config = config
-        self._scheme = scheme
+        self._edge = scheme.edge
         self._router = router
         self._clock = clock
         self._count = count
@@ -138,7 +138,7 @@ class Relay:
                 out, padded = self._new_buffer(size + growth)
             edge = link.edge
             if edge is None:
-                edge = link.edge = self._scheme.edge(self._config, link.node)
+                edge = link.edge = self._edge(self._config, link.node)
             copy(padded, out, 0, packet)  # and clear the rest
             out[HOPS_AT] = next_hops
             if embed:
@@ -177,7 +177,7 @@ class Relay:
         header[at] = header[at] + 1 & 255
         if self._secret:  # the default seal, written out since a call would cost a tenth more
             payload = sha256(self._secret + header + payload).digest()[:TAG_BYTES] + payload
-        elif self._key is not None:
+        elif (self._config.hmac or self._config.seal == 2) and self._key:
             path_tag = bytes(self._payload_at - HEADER_BYTES - TAG_BYTES)
             payload = self._key.source_tag(header, payload) + path_tag + payload
         packet = header + payload  # type: Any

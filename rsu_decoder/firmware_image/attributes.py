@@ -16,7 +16,7 @@ from rsu_decoder.firmware_image.linker import Program, bound_names
 from rsu_decoder.network.node_config import NodeConfig
 
 _KEPT = {
-    *("id", "max_payload", "send", "every", "counters"),  # an application's
+    *("id", "max_payload", "send", "every", "counters", "on_message"),  # an application's
     *("field_bytes", "edge", "steps"),  # the self-test's
     *(field.name for field in fields(NodeConfig)),
     *vocabulary.ATTRIBUTES,

@@ -43,7 +43,12 @@ def boot_only(body: list[ast.stmt], marker: str, namespaces: Collection[str]) ->
             elif isinstance(part, ast.Name) and part.id not in names:
                 names.add(part.id)
                 pending += units.get(part.id, ())
-    unused = [f"{space}.{name}" for space, name, _ in members if name not in attributes]
+    spent = [space for space in namespaces if space not in names]
+    unused = spent + [
+        f"{space}.{name}"
+        for space, name, _ in members
+        if name not in attributes and space not in spent
+    ]
     return unused + [target for name, target in targets.items() if name not in names]
 
 

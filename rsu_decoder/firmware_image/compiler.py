@@ -1,6 +1,7 @@
 """Turns a node's source files into exactly the files that are flashed."""
 
 import ast
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from importlib import import_module
@@ -19,7 +20,8 @@ from rsu_decoder.firmware_image.sources import APP_FILE, MAIN_FILE, firmware_sou
 Version = tuple[int, int]
 
 _SMALL_INT_BITS = 31
-_FLASHED_STUBS = ("boot", "compat", "schemes")  # for main.py, and for the doctor's self-test
+_FLASHED_STUBS = ("compat", "schemes")  # for the doctor's self-test
+_OUR_IMPORT = re.compile(rf"from {PACKAGE}[.\w]+ import \w+")
 _CACHED_FILES = 64  # all but one file is the same on every node
 # The first MicroPython that loads each compiler's bytecode, the first that does not, and options.
 _COMPILERS: dict[str, tuple[Version, Version, dict[str, Any]]] = {
@@ -57,8 +59,13 @@ def compile_image(
     """
     compiler = compiler_for(micropython_version)
     firmware = {name: text for name, text in image.items() if name.startswith(f"lib/{PACKAGE}/")}
-    linked = _linked(tuple(firmware.items()), not compiler, all_stubs) if firmware else {}
     others = {name: text for name, text in image.items() if name not in firmware}
+    linked: dict[str, bytes] = {}
+    if firmware:
+        linked, homes = _linked(tuple(firmware.items()), not compiler, all_stubs)
+        if MAIN_FILE in others and not all_stubs:  # a stub would take 300 bytes of heap
+            main = _OUR_IMPORT.sub(lambda found: homes[found[0]], others[MAIN_FILE].decode())
+            others[MAIN_FILE] = main.encode()
     files = {}
     for name, source in (linked | others).items():
         # A user's application stays as written, so that errors name its true lines.
@@ -79,7 +86,8 @@ def strip_source(source: bytes) -> bytes:
 @lru_cache(4)
 def _linked(
     files: tuple[tuple[str, bytes], ...], in_parts: bool, all_stubs: bool
-) -> dict[str, bytes]:
+) -> tuple[dict[str, bytes], dict[str, str]]:
+    """The files, and for each import from a stub, one that does without it."""
     paths = {
         ".".join(PurePosixPath(path).with_suffix("").parts[1:]).removesuffix(".__init__"): path
         for path, _ in files
@@ -88,12 +96,20 @@ def _linked(
     program = link(sources)
     if not all_stubs:
         shorten_attributes(program)
-        kept = [f"{PACKAGE}.{name}" for name in _FLASHED_STUBS]
-        program = _without_unread(program._replace(exports={n: program.exports[n] for n in kept}))
-    return {
-        paths.get(module, f"lib/{module.replace('.', '/')}.py"): source
-        for module, source in lay_out(program, in_parts=in_parts).items()
+        program = _without_unread(program)
+    modules = lay_out(program, in_parts=in_parts)
+    homes = {
+        f"from {module} import {line.rpartition(' ')[2]}": line
+        for module in program.exports
+        for line in modules[module].decode().splitlines()
     }
+    stubs = set() if all_stubs else {*program.exports} - {f"{PACKAGE}.{n}" for n in _FLASHED_STUBS}
+    laid_out = {
+        paths.get(module, f"lib/{module.replace('.', '/')}.py"): source
+        for module, source in modules.items()
+        if module not in stubs
+    }
+    return laid_out, homes
 
 
 def _without_unread(program: Program) -> Program:

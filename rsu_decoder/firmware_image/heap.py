@@ -13,7 +13,7 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.firmware_image.compiler import strip_source
 
 HEAP_BYTES = 32_000
-_DATA_BYTES = 3_000  # tables and buffers, less the code that is freed after the boot
+_DATA_BYTES = 700  # tables and buffers, less the code that is freed after the boot
 _BYTES_PER_NODE = 2
 _RADIO_BYTES = 1_900  # what a radio's instruction set takes beyond WebAssembly
 _TRAFFIC_BYTES = 3_000  # a full queue, and room for the garbage of one packet

@@ -2,8 +2,8 @@
 
 For bytecode it is one module, the package itself. A radio has not the heap to compile so much at
 once, so source comes in parts, which the package imports one after another: each import inside
-another takes C stack. Each original module stays as a stub that offers its public names. The
-firmware imports no stub but `boot`, and so pays for no other.
+another takes C stack. Each original module stays as a stub that offers its public names. A
+flashed node imports none of them, and so pays for none.
 """
 
 import ast
@@ -47,6 +47,7 @@ def lay_out(program: Program, *, in_parts: bool) -> dict[str, bytes]:
         texts[module] = [
             f"{old} = {new}" if isinstance(new, int) else f"from {home[new]} import {new} as {old}"
             for old, new in names.items()
+            if isinstance(new, int) or new in home
         ]
     return {name: "".join(f"{line}\n" for line in text).encode() for name, text in texts.items()}
 

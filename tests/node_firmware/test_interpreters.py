@@ -101,12 +101,12 @@ def live_heap(net, *, strained, bench=False):
 @pytest.mark.parametrize(
     ("shape", "bench", "steady_kib", "strained_kib"),
     [
-        ((15, 4, "ncee", "source", 10), False, 19.4, 21.3),
-        ((15, 6, "ncee", "source", 16), False, 19.6, 21.5),
-        ((50, 10, "ncee", "source", 48), False, 20.8, 22.5),
-        ((100, 12, "ncee", "path", 76), False, 22.0, 23.7),
-        ((255, 8, "ncee", "source", 64), False, 22.9, 24.6),
-        ((15, 4, "ncee", "source", 10), True, 23.0, 24.9),
+        ((15, 4, "ncee", "source", 10), False, 19.1, 21.1),
+        ((15, 6, "ncee", "source", 16), False, 19.3, 21.2),
+        ((50, 10, "ncee", "source", 48), False, 20.3, 22.1),
+        ((100, 12, "ncee", "path", 76), False, 21.7, 23.4),
+        ((255, 8, "ncee", "source", 64), False, 22.6, 24.3),
+        ((15, 4, "ncee", "source", 10), True, 22.7, 24.7),
     ],
 )
 def test_the_live_heap_stays_within_its_budget(shape, bench, steady_kib, strained_kib):
