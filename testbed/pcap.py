@@ -4,7 +4,10 @@ Payloads are written as the firmware sees them, so in clear even where the radio
 """
 
 import struct
+from pathlib import Path
 from typing import BinaryIO
+
+DISSECTOR = Path(__file__).with_name("ncee.lua")
 
 _IEEE_802_15_4_WITHOUT_FCS = 230  # pcap's link type
 _BROADCAST = b"\0\0\0\0\0\0\xff\xff"
