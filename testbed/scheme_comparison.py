@@ -1,5 +1,10 @@
-"""Makes a trial network of each scheme, and sends random paths through firmware and recovery."""
+"""Weighs the schemes for one size of network: the work of `ncee plan`, and `init`'s advice.
 
+Delay is counted over a packet's whole journey, since a scheme that is cheap at a relay may pay for
+that at the source, on the air or on the RSU's serial line.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf, log2, perm
 from statistics import fmean, median
@@ -15,12 +20,17 @@ from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.node_config import NodeConfig
-from rsu_decoder.network.settings import Settings
+from rsu_decoder.network.radio_setup import FAST_RSU_BAUD
+from rsu_decoder.network.settings import MAX_NODES, Settings
 from rsu_decoder.schemes import SCHEMES, delay_model
+from rsu_decoder.schemes.chain import Chain
 from rsu_decoder.schemes.scheme import Packet, Scheme
 from testbed.embedding import Embedder
+from testbed.step_cost import step_cost
 
 _TIMED_PACKETS = 100
+_PAYLOAD_BYTES = 8  # as in the delay bench
+_SERIAL_BYTE_US = 10e6 / FAST_RSU_BAUD
 NEEDS = ("known", "hidden", "proved")
 """What a user wants of a path."""
 
@@ -40,6 +50,8 @@ class Option:
     """Modelled: what it adds to each hop over plain forwarding."""
     source_us: float | None = None
     """Modelled: what the source's seal takes, once for each packet."""
+    journey_us: float | None = None
+    """Modelled: all that it adds on the longest path, from `node.send` to the host."""
     hides_path: bool = False
     proves_path: bool = False
 
@@ -57,9 +69,12 @@ def compare(
 
 
 def recommend(options: list[Option], need: str) -> tuple[str, str]:
-    """The quickest scheme that never errs and meets the need, and why."""
+    """Of the schemes that never err and meet the need, the quickest from end to end, and why.
+
+    One that beat it on every count would meet the need too and be quicker, so there is none.
+    """
     sure = [one for one in options if one.max_payload and one.error_basis == "proved"]
-    sure.sort(key=lambda option: option.added_us or inf)
+    sure.sort(key=lambda option: option.journey_us or inf)
     if all(len(option.field_bytes or ()) == 1 for option in sure):
         return sure[0].scheme, "With one hop there is no route to tell, and it adds the least."
     meeting = {
@@ -67,17 +82,43 @@ def recommend(options: list[Option], need: str) -> tuple[str, str]:
         "hidden": [option for option in sure if option.hides_path],
         "proved": [option for option in sure if option.proves_path],
     }[need]
-    best = (meeting or sure)[0]
     does = {"known": "", "hidden": " and hide the path", "proved": " and prove the path"}[need]
-    reason = f"Of those that never err{does * bool(meeting)}, it adds the least delay to a hop."
-    for other in meeting[1:]:
-        if other.proves_path > best.proves_path and _journey_us(other) < _journey_us(best):
-            reason += f" With the source's seal counted, {other.scheme} is quicker, and proves it."
-    return best.scheme, reason
+    reason = f"Of those that never err{does * bool(meeting)}, it is the quickest from end to end."
+    return (meeting or sure)[0].scheme, reason
 
 
-def _journey_us(option: Option) -> float:
-    return (option.added_us or inf) * len(option.field_bytes or ()) + (option.source_us or 0)
+def journey_us(settings: Settings, speed: float = delay_model.SPEED) -> float:
+    """What provenance and seals add to a packet on the longest path."""
+    config, cost = NodeConfig.shared(settings), step_cost(settings, _PAYLOAD_BYTES)
+    added_bytes = [size + wire.TAG_BYTES * config.seal for size in config.field_sizes]
+    on_the_way = delay_model.added_us(
+        cost.source_tag + sum(cost.provenance), sum(added_bytes), speed
+    )
+    return round(on_the_way + _SERIAL_BYTE_US * added_bytes[-1], 1)
+
+
+def why_chain_is_better(network: Network) -> str | None:
+    """None if it is not, by the rule of `recommend`."""
+    settings = network.settings
+    chain = replace(settings, scheme=Chain())
+    if settings.scheme.is_own_seal or NodeConfig.shared(chain).max_payload < 1:
+        return None
+    if (saved_us := journey_us(settings) - journey_us(chain)) > 0:
+        return f"proves each path, and is {saved_us:,.0f} µs quicker on the longest (modelled)"
+    if settings.scheme.errors(network.context).basis != "proved":
+        return "proves each path, where this network may now and then fail to tell one"
+    return None
+
+
+def most_nodes_for_field(settings: Settings) -> int:
+    """Up to twice its own, how many nodes `ncee init` would make the same field for."""
+    nodes, hops, scheme = settings.nodes, settings.max_hops, settings.scheme
+    with suppress(InputError):
+        while nodes < min(2 * settings.nodes, MAX_NODES):
+            if scheme.sized(nodes + 1, hops).first_try(nodes + 1, hops) != scheme:
+                break
+            nodes += 1
+    return nodes
 
 
 def _option(common: Settings, kind: type[Scheme], speed: float, progress: Progress) -> Option:
@@ -96,27 +137,20 @@ def _option(common: Settings, kind: type[Scheme], speed: float, progress: Progre
     network = new_network(settings, 0, progress)
     config, errors = network.shared_config, network.settings.scheme.errors(network.context)
     known = errors.rate, errors.basis, errors.sampled_paths
+    cost = step_cost(network.settings, _PAYLOAD_BYTES)
+    added_bytes = fmean(config.field_sizes) + wire.TAG_BYTES * config.seal
     return Option(
         kind.name,
         config.field_sizes,
         config.max_payload,
         *known,
         decode_us=round(_decode_seconds(network) * 1e6, 1),
-        added_us=_added_us(network, speed),
-        source_us=round(delay_model.SOURCE_TAG_INSTRUCTIONS / speed * bool(config.seal), 1),
+        added_us=delay_model.added_us(fmean(cost.provenance), added_bytes, speed),
+        source_us=round(cost.source_tag / speed, 1),
+        journey_us=journey_us(network.settings, speed),
         hides_path=kind.hides_path,
         proves_path=network.settings.seal == "path",
     )
-
-
-def _added_us(network: Network, speed: float) -> float | None:
-    config = network.shared_config
-    instructions = network.settings.scheme.embed_instructions(config.nodes, config.max_hops)
-    if instructions is None:
-        return None
-    instructions += delay_model.PATH_TAG_INSTRUCTIONS * (config.seal == 2)
-    added_bytes = fmean(config.field_sizes) + wire.TAG_BYTES * config.seal
-    return delay_model.added_us(instructions, added_bytes, speed)
 
 
 def _decode_seconds(network: Network) -> float:

@@ -4,33 +4,32 @@ The figures are 32-bit WebAssembly instructions, from `ncee bench delay --target
 holds them to it. `delay_model.SPEED` turns them into microseconds.
 """
 
-from statistics import fmean
+from operator import add
 from typing import NamedTuple
 
 from node_firmware import wire
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.settings import Settings
 
-_PLAIN_SOURCE, _PLAIN_RELAY = 25_300, 21_300
-_WAIT = 2_350
+_PLAIN_SOURCE, _PLAIN_RELAY = 22_000, 19_800
+_WAIT = 2_650
 # By `seal_hash`, for a short payload.
-_SOURCE_TAG = {"hmac": 63_400, "sha256": 21_000}
-_PATH_TAG = {"hmac": 67_300, "sha256": 22_000}
+_SOURCE_TAG = {"hmac": 66_500, "sha256": 19_500}
+_PATH_TAG = {"hmac": 68_300, "sha256": 31_000}
+_WITHOUT_SHORTCUT = 6_000  # the firmware has a quicker way for one hash at the default seal level
 _SHA256_BLOCK = 11_500  # each one after the first
 _KEY_BYTES = 16
 
 
 class StepCost(NamedTuple):
-    source: int
-    """From `node.send` to the transmit call."""
-    relay: int
-    """From taking a frame to the transmit call: the mean over the hops of the longest paths."""
+    steps: list[int]
+    """Up to the transmit call, for each hop: from `node.send`, and then from taking a frame."""
     wait: int
     """Until an idle relay notices a frame, on average."""
     source_tag: int
-    """The part of `source` that makes the source's tag."""
-    provenance: int
-    """The part of `source` and of `relay` that embeds the edge and folds the path tag."""
+    """The part of the first step that makes the source's tag."""
+    provenance: list[int]
+    """The part of each step that embeds the edge and folds the path tag."""
 
 
 def step_cost(settings: Settings, payload_bytes: int) -> StepCost:
@@ -38,18 +37,20 @@ def step_cost(settings: Settings, payload_bytes: int) -> StepCost:
     packet_bytes = wire.payload_at(config.seal) + payload_bytes
     # HMAC's key fills a block of its own, which the tags' figures include.
     key_bytes = _KEY_BYTES * (seal_hash != "hmac")
-    provenance = settings.scheme.embed_instructions(config.nodes, config.max_hops) or 0
-    if settings.scheme.is_own_seal:
-        hashed = (_KEY_BYTES + 1 + packet_bytes + size for size in config.field_sizes)
-        provenance += round(fmean(map(_further_blocks, hashed)))
-    if config.seal == 2:
-        provenance += _PATH_TAG[seal_hash] + _further_blocks(key_bytes + 2 + packet_bytes)
-    source_tag = 0
+    source_tag = path_tag = 0
     if config.seal:
-        hashed_bytes = key_bytes + 1 + wire.HOPS_AT + payload_bytes
+        hashed_bytes = key_bytes + wire.HEADER_BYTES + payload_bytes
         source_tag = _SOURCE_TAG[seal_hash] + _further_blocks(hashed_bytes)
-    source, relay = _PLAIN_SOURCE + source_tag + provenance, _PLAIN_RELAY + provenance
-    return StepCost(source, relay, _WAIT, source_tag, provenance)
+    if config.seal == 2:
+        source_tag += _WITHOUT_SHORTCUT * (seal_hash != "hmac")
+        path_tag = _PATH_TAG[seal_hash] + _further_blocks(key_bytes + 2 + packet_bytes)
+    embedding = settings.scheme.hop_instructions(config.nodes, config.max_hops)
+    provenance = [round(instructions) + path_tag for instructions in embedding]
+    if settings.scheme.is_own_seal:  # it hashes the whole packet
+        for hop, field_bytes in enumerate(config.field_sizes):
+            provenance[hop] += _further_blocks(_KEY_BYTES + 1 + packet_bytes + field_bytes)
+    plain = [_PLAIN_SOURCE + source_tag, *[_PLAIN_RELAY] * (config.max_hops - 1)]
+    return StepCost(list(map(add, plain, provenance)), _WAIT, source_tag, provenance)
 
 
 def _further_blocks(hashed_bytes: int) -> int:

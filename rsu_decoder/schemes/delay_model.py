@@ -3,9 +3,6 @@
 SPEED = 50.0
 """wasm32 instructions that a radio is taken to run in a microsecond. docs/delay.md says why."""
 BYTE_US = 32
-# From `ncee bench delay --target wasm32`, and held to it by a test.
-PATH_TAG_INSTRUCTIONS = 64_900
-SOURCE_TAG_INSTRUCTIONS = 72_500
 
 
 def added_us(instructions: float, added_bytes: float, speed: float = SPEED) -> float:

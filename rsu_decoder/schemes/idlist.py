@@ -1,6 +1,8 @@
 """The plain list: the field names each relay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any, ClassVar
 
 from node_firmware import wire
@@ -38,8 +40,12 @@ class IdList(Scheme):
             raise SettingError(("id_bits",), f"is too small for {nodes} nodes")
 
     def embed_instructions(self, nodes: int, hops: int) -> int:
-        straddling = sum(hop * self.id_bits % 8 + self.id_bits > 8 for hop in range(hops - 1))
-        return (2_560 * (hops - 1) + 1_100 * straddling) // hops
+        return int(fmean(self.hop_instructions(nodes, hops)))
+
+    def hop_instructions(self, nodes: int, hops: int) -> Sequence[float]:
+        """The source embeds nothing, and an id that straddles two bytes costs more."""
+        straddles = (hop * self.id_bits % 8 + self.id_bits > 8 for hop in range(hops - 1))
+        return [0, *(2_560 + 1_100 * is_straddling for is_straddling in straddles)]
 
     def describe(self, context: Context) -> str:
         return f"ids of {count(self.id_bits, 'bit')}"

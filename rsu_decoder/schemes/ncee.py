@@ -1,7 +1,9 @@
 """The paper's scheme: the field is the sum of the edges' signatures."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from statistics import fmean
 from typing import ClassVar
 
 from node_firmware.interfaces import Config
@@ -79,8 +81,11 @@ class Ncee(Scheme):
         return Ncee(codebook.symbols), codebook
 
     def embed_instructions(self, nodes: int, hops: int) -> int:
+        return int(fmean(self.hop_instructions(nodes, hops)))
+
+    def hop_instructions(self, nodes: int, hops: int) -> Sequence[float]:
         weight = choose.signature_weight(nodes, hops, self.symbols)
-        return ncee_cost.embed_instructions(self.symbols, hops, weight)
+        return ncee_cost.hop_instructions(self.symbols, hops, weight)
 
     def describe(self, context: Context) -> str:
         assert context.codebook

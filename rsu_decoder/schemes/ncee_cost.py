@@ -31,8 +31,8 @@ _PRICES: dict[type, int] = {
 
 
 @lru_cache(256)
-def embed_instructions(symbols: int, max_hops: int, weight: int | None) -> int:
-    """The mean over the hops of the longest paths. `weight` is that of each signature."""
+def hop_instructions(symbols: int, max_hops: int, weight: int | None) -> tuple[float, ...]:
+    """The mean at each hop of the longest paths. `weight` is that of each signature."""
     tree = syntax.parse(module_source(symbols, max_hops))
     for node in tree.body:
         if isinstance(node, ast.FunctionDef) and node.name.startswith("_hop"):
@@ -41,12 +41,15 @@ def embed_instructions(symbols: int, max_hops: int, weight: int | None) -> int:
     exec(compile(ast.fix_missing_locations(tree), "<steps>", "exec"), module)
     rows = draw_signatures(np.random.default_rng(0), _PATHS * max_hops, symbols, weight)
     config = SimpleNamespace(signatures=np.packbits(rows, axis=1, bitorder="little").tobytes())
+    totals = [0] * max_hops
     for first in range(0, len(rows), max_hops):
         packet = bytearray()
         for hops, step in enumerate(module["steps"](config)):
             packet = packet.ljust(ncee.size(symbols, hops + 1), b"\0")
             step(packet, module["edge"](config, first + hops))
-    return _CALL + int(sum(module["spent"])) // len(rows)
+            totals[hops] += sum(module["spent"])
+            module["spent"].clear()
+    return tuple(_CALL + total / _PATHS for total in totals)
 
 
 def _metered(body: list[ast.stmt]) -> list[ast.stmt]:

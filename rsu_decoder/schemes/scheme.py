@@ -99,9 +99,13 @@ class Scheme(ABC):
         """The slow part of making a network."""
         return self, None
 
-    def embed_instructions(self, nodes: int, hops: int) -> int | None:
+    @abstractmethod
+    def embed_instructions(self, nodes: int, hops: int) -> int:
         """A forecast of the delay bench's mean for one hop, for those who cannot run it."""
-        return None
+
+    def hop_instructions(self, nodes: int, hops: int) -> Sequence[float]:
+        """The same for each hop in turn."""
+        return [self.embed_instructions(nodes, hops)] * hops
 
     def check_nodes(self, nodes: int, *, growing: bool = False) -> None:  # noqa: B027
         """Raise if these settings cannot serve so many."""

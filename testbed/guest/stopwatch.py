@@ -29,12 +29,10 @@ class Config:
 class Rig:
     """A radio and a router whose calls are built-ins, so that they add next to nothing."""
 
-    def __init__(self, neighbour: int, frames: "list[Any]", sent: "list[bytes] | None") -> None:
+    def __init__(self, neighbour: int, frames: "list[Any]", transmit: "Any") -> None:
         self.parent = Link(neighbour, _ADDRESS)
         self.receive = iter(frames).__next__
-        self.transmit = {}.get  # type: Any
-        if sent is not None:
-            self.transmit = lambda address, packet: sent.append(bytes(packet))
+        self.transmit = transmit or {}.get  # type: Any
 
     def atcmd(self, command: str) -> int:
         return 255
@@ -47,10 +45,10 @@ class Hop:
     """One node that handles `packets`; at the source they are empty, and only count."""
 
     def __init__(
-        self, config: "Any", neighbour: int, packets: "list[bytes]", sent: "list[bytes] | None"
+        self, config: "Any", neighbour: int, packets: "list[bytes]", transmit: "Any"
     ) -> None:
         frames = [{"payload": packet, "broadcast": False} for packet in packets]
-        rig = Rig(neighbour, frames, sent)  # type: Any
+        rig = Rig(neighbour, frames, transmit)  # type: Any
         self.node = Node(config, config.scheme, rig, _clock, bytes, rig)
         self._is_source = not packets[0]
 
@@ -69,6 +67,34 @@ class Hop:
             for _ in packets:
                 poll()
         return diff(read(), middle) - diff(middle, start)
+
+
+def _until_transmit(config: "Any", neighbour: int, packets: "list[bytes]") -> int:
+    """Ticks from `node.send`, or from taking a frame, to the transmit call, for all but the first.
+
+    What a node does after that call does not delay the packet.
+    """
+    read, diff, marks = _clock.ticks_us, _clock.ticks_diff, [0]
+
+    def transmit(address: bytes, packet: "Any") -> None:
+        marks[0] = read()
+
+    node = Hop(config, neighbour, packets, transmit).node
+    poll, send, payload, ticks = node.poll, node.send, PAYLOAD, []
+    _plug_holes(2000)
+    for packet in packets:
+        _plug_holes(20)
+        start = read()
+        transmit(payload, payload)
+        reading_the_clock = diff(marks[0], start)
+        if packet:
+            start = read()
+            poll()
+        else:
+            start = read()
+            send(payload)
+        ticks.append(diff(marks[0], start) - reading_the_clock)
+    return sum(ticks[1:])
 
 
 def _plug_holes(count: int) -> None:
@@ -93,21 +119,30 @@ def _meter(subject: "Any", packets: "list[Any]", collect: bool) -> "tuple[int, i
     return ticks, subject.cost(rest, _gc.mem_alloc, lambda later, earlier: later - earlier)
 
 
+def _passed_on(config: "Any", neighbour: int, packets: "list[bytes]") -> "list[bytes]":
+    sent = []  # type: list[bytes]
+    hop = Hop(config, neighbour, packets, lambda address, packet: sent.append(bytes(packet)))
+    hop.cost(packets, int, max)
+    return sent[-len(packets) :]
+
+
 def measure(
     nodes: "list[dict[str, Any]]", setting: "tuple[int, ...]", batch: int, collect: bool
 ) -> "list[int]":
-    """Ticks and bytes of embedding, then of the whole step, over `batch` packets at every hop."""
+    """Totals over `batch` packets at every hop.
+
+    They are the ticks and bytes of embedding, the same of the whole step, and the ticks up to the
+    transmit call at the source and at the relays.
+    """
     assert not batch % _CHUNK
     gc.disable()
-    totals = [0, 0, 0, 0]
+    totals = [0] * 6
     packets = [b""] * (2 * batch + 1)
     for hops, values in enumerate(nodes):
         base = Config(values)  # type: Any
         config = Variant(base, setting)  # type: Any
         neighbour = nodes[hops + 1]["node"] if hops + 1 < len(nodes) else 0
-        sent = []  # type: list[bytes]
-        Hop(config, neighbour, packets, sent).cost(packets, int, max)
-        sent = sent[-len(packets) :]
+        sent = _passed_on(config, neighbour, packets)
         embedding = Embedding(config, hops, neighbour)
         # Before its first hop a packet is as sent, less its field.
         end = len(sent[0]) - config.scheme.field_bytes(config, 1)
@@ -117,6 +152,7 @@ def measure(
         for index, cost in enumerate(costs + _meter(hop, packets, collect)):
             totals[index] += cost
         assert hop.node.counters() == {"sent": len(packets)}
+        totals[5 if hops else 4] += _until_transmit(config, neighbour, packets[: batch + 1])
         packets = sent
     return totals
 

@@ -33,7 +33,7 @@ class Contender:
         variant = "as-init" if self.is_as_init else variant
         return {
             "scheme": scheme.name if scheme else "none",
-            "variant": "path-seal" if self.seal == "path" else variant,
+            "variant": variant if self.seal == "off" else f"{self.seal}-seal",
             "hashes": getattr(scheme, "hashes", None),
             "bits": getattr(scheme, "bits", None),
             "seal": self.seal,
@@ -89,7 +89,7 @@ def contenders(network: Network) -> list[Contender]:
         raise InputError("the delay bench needs signatures: make the network with --scheme ncee")
     shape = settings.nodes, settings.max_hops, max(1, round(sum(sizes) / len(sizes)))
     rivals = sorted((s.rivals(*shape) for s in SCHEMES.values() if not s.has_codebook), key=len)
-    own = [PLAIN, Contender(settings.scheme), Contender(settings.scheme, "path")]
+    own = [PLAIN, *(Contender(settings.scheme, seal) for seal in wire.SEALS)]
     others = [Contender(scheme) for family in rivals for scheme in family]
     first_bloom = next(at for at, one in enumerate(others) if isinstance(one.scheme, Bloom))
     others[first_bloom:first_bloom] = _bloom_as_init(network)

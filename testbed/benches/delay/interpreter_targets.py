@@ -46,17 +46,26 @@ def _rounds(
         )
 
 
-def _record(samples: Samples, contender: Contender, line: str, unit: str, count: int) -> None:
-    names = (f"embed_{unit}", "embed_alloc_bytes", f"step_{unit}", "step_alloc_bytes")
-    totals = zip(names, json.loads(line), strict=True)
-    samples.add(contender, **{name: total / count for name, total in totals})
+def _record(
+    samples: Samples, contender: Contender, line: str, unit: str, batch: int, hops: int
+) -> None:
+    hops_counted = {
+        f"embed_{unit}": hops,
+        "embed_alloc_bytes": hops,
+        f"step_{unit}": hops,
+        "step_alloc_bytes": hops,
+        f"source_{unit}": 1,
+        f"relay_{unit}": hops - 1,
+    }
+    totals = zip(hops_counted.items(), json.loads(line), strict=True)
+    samples.add(contender, **{name: total / (batch * n) for (name, n), total in totals if n})
 
 
 def measure_native(
     network: Network, rounds: int, seed: int, samples: Samples, progress: Progress
 ) -> None:
     micropython = need_micropython("--target wasm32")
-    count = _NATIVE_BATCH * network.settings.max_hops
+    hops = network.settings.max_hops
     with tempfile.TemporaryDirectory(prefix="ncee-delay-") as folder:
         write_files(Path(folder), _files(network))
         for start, order in _rounds(network, rounds, seed, progress):
@@ -72,7 +81,7 @@ def measure_native(
             if done.returncode:
                 raise GuestError(f"micropython failed: {(done.stdout + done.stderr)[-300:]}")
             for contender, line in zip(order, done.stdout.splitlines()[1:], strict=True):
-                _record(samples, contender, line, "us", count)
+                _record(samples, contender, line, "us", _NATIVE_BATCH, hops)
 
 
 def measure_wasm(
@@ -84,10 +93,11 @@ def measure_wasm(
     only: Sequence[Contender] = (),
 ) -> None:
     files = _files(network)
-    count = _WASM_BATCH * network.settings.max_hops
+    hops = network.settings.max_hops
     for start, order in _rounds(network, rounds, seed, progress, only):
         waiting = int(run_wasm(start + "print(wait(nodes[0]))", files))
         for contender in order:
             call = f"print(measure(nodes, {contender.setting}, {_WASM_BATCH}, False))"
-            _record(samples, contender, run_wasm(start + call, files), "instructions", count)
+            line = run_wasm(start + call, files)
+            _record(samples, contender, line, "instructions", _WASM_BATCH, hops)
             samples.add(contender, wait_instructions=waiting)

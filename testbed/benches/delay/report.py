@@ -14,7 +14,10 @@ from testbed.guest.stopwatch import PAYLOAD
 Row = dict[str, Any]
 
 _TIMES = ("embed_us", "embed_instructions", "step_us", "step_instructions", "hop_us")
-_ALLOCATIONS = ("embed_alloc_bytes", "step_alloc_bytes")
+_MEDIANS_ONLY = (
+    "embed_alloc_bytes", "step_alloc_bytes",
+    "source_us", "source_instructions", "relay_us", "relay_instructions",
+)  # fmt: skip
 
 
 def rows(network: Network, target: str, samples: Samples, speed: float = SPEED) -> list[Row]:
@@ -35,7 +38,7 @@ def rows(network: Network, target: str, samples: Samples, speed: float = SPEED) 
         for name in filter(values.get, _TIMES):
             median, p99, low, high = (round(value, 3) for value in summarise(values[name]))
             row |= {name: median, f"{name}_p99": p99, f"{name}_low": low, f"{name}_high": high}
-        for name in filter(values.get, _ALLOCATIONS):
+        for name in filter(values.get, _MEDIANS_ONLY):
             row[name] = round(summarise(values[name]).median, 3)
         if "probes" in values:
             row["probes"], row["lost"] = int(sum(values["probes"])), int(sum(values["lost"]))
@@ -81,5 +84,5 @@ def label(row: Row) -> str:
     if row["scheme"] == "bloom":
         return f"Bloom k={row['hashes']}, {row['variant']}"
     if row["scheme"] == "ncee":
-        return "NCEE with path seal" if row["seal"] == "path" else "NCEE"
+        return "NCEE" if row["seal"] == "off" else f"NCEE with {row['seal']} seal"
     return "no provenance" if row["scheme"] == "none" else str(row["scheme"])

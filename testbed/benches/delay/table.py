@@ -25,6 +25,8 @@ def table(rows: list[Row]) -> tuple[list[str], list[list[str]]]:
         "× NCEE": lambda row: f"{row[embed] / ncee[embed]:.1f}",
         "alloc B": lambda row: f"{row['embed_alloc_bytes']:.0f}",
         f"step {shown}": lambda row: form.format(row[step]),
+        f"source {shown}": lambda row: form.format(row[f"source_{unit}"]),
+        f"relay {shown}": lambda row: form.format(row[f"relay_{unit}"]),
         "× none": lambda row: f"{row[step] / plain[step]:.2f}",
         "added µs (modelled)": lambda row: f"{row['added_us']:,.0f}",
         "hop µs (modelled)": lambda row: f"{row['modelled_hop_us']:,.0f}",

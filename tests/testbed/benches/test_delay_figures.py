@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import time
+from statistics import fmean
 
 import pytest
 from cli import json_lines, ncee, refusal, running
@@ -18,7 +19,6 @@ from node_firmware import selftest, wire
 from node_firmware.probe import TIME_STEP, Prober
 from rsu_decoder.firmware_image.compiler import strip_source
 from rsu_decoder.network.network import Network
-from rsu_decoder.schemes import delay_model
 from rsu_decoder.schemes.ncee import Ncee
 from testbed.air import virtual_address
 from testbed.benches.delay.contenders import Contender, contenders, paper_network
@@ -26,6 +26,7 @@ from testbed.benches.delay.probes import Probes
 from testbed.benches.delay.samples import summarise
 from testbed.interpreters.child import find_micropython
 from testbed.interpreters.wasm import run_wasm
+from testbed.step_cost import step_cost
 from testbed.virtual_xbee.serve import serve_radios
 
 needs_micropython = pytest.mark.skipif(not find_micropython(), reason="no micropython")
@@ -52,16 +53,17 @@ def test_instruction_counts_keep_ncee_ahead_and_free_of_allocation():
         assert bloom["embed_alloc_bytes"] > 0
     assert ours["embed_alloc_bytes"] == 0
     plain = rows["none", "forward-only", None]["step_instructions"]
-    assert plain < ours["step_instructions"] <= 27_000
+    assert plain < ours["step_instructions"]
+    assert ours["relay_instructions"] <= 27_000
     assert rows["chain", "sha256", None]["embed_instructions"] <= 21_000
     assert ours["added_us"] == pytest.approx((ours["step_instructions"] - plain) / 50 + 96, abs=0.1)
-    sealed = rows["ncee", "path-seal", None]
-    folding = sealed["embed_instructions"] - ours["embed_instructions"]
-    tagging = 4 * (sealed["step_instructions"] - ours["step_instructions"] - folding)
-    assert folding == pytest.approx(delay_model.PATH_TAG_INSTRUCTIONS, rel=0.05)
-    assert tagging == pytest.approx(delay_model.SOURCE_TAG_INSTRUCTIONS, rel=0.05)
+    source, sealed = ours["source_instructions"], rows["ncee", "source-seal", None]
+    assert 0 < sealed["source_instructions"] - source <= 21_000
     for contender in contenders(paper_network())[1:]:
         row = rows[tuple(contender.names[key] for key in ("scheme", "variant", "hashes"))]
+        steps = step_cost(contender.applied_to(paper_network()).settings, 8).steps
+        assert steps[0] == pytest.approx(row["source_instructions"], rel=0.05)
+        assert fmean(steps[1:]) == pytest.approx(row["relay_instructions"], rel=0.05)
         if contender.seal == "off":
             forecast = contender.scheme.embed_instructions(15, 4)
             assert forecast == pytest.approx(row["embed_instructions"], rel=0.1)

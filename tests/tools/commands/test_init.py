@@ -8,6 +8,7 @@ import pytest
 from cli import json_lines, ncee, refusal
 
 from rsu_decoder.network.network import Network
+from rsu_decoder.schemes.ncee import Ncee
 
 SMALL = ("--nodes", 6, "--max-hops", 3)
 
@@ -45,9 +46,17 @@ def test_init_says_what_it_proved_and_shows_progress(made):
     assert [facts[name] for name in loops] == [True, 4, 6916, 0]
 
 
+def test_init_says_how_many_spare_ids_are_free(made):
+    assert "Leave spare ids" in made[1].stdout
+    assert "With --nodes 16 the field would be no larger" in made[1].stdout
+    assert [Ncee().first_try(nodes, 4).symbols > 10 for nodes in (16, 17)] == [False, True]
+    assert "chain" not in made[1].stdout
+
+
 def test_init_calls_a_sample_an_estimate(tmp_path):
     done = ncee("init", tmp_path, "--nodes", 30, "--max-hops", 6, "--symbols", 48, "--seed", 1)
     assert "an estimate: 0 of 2,000 paths" in done.stdout
+    assert "--scheme chain is the better choice" in done.stdout
     assert "loops    not certified" in done.stdout
     assert done.stdout.count("certified") == 1
 

@@ -6,7 +6,7 @@ from cli import json_lines, ncee, refusal
 from scipy.io import loadmat
 
 from rsu_decoder.codebook.foreign import read_any_codebook
-from testbed.scheme_comparison import Option, recommend
+from testbed.scheme_comparison import NEEDS, Option, compare, recommend
 
 
 def test_plan_at_the_papers_size():
@@ -41,6 +41,30 @@ def test_plan_recommends_chain_where_ncee_can_only_be_sampled():
 )
 def test_plan_follows_what_is_needed(flags, scheme):
     assert f"Recommended: {scheme}." in ncee("plan", "--nodes=9", "--max-hops=3", *flags).stdout
+
+
+@pytest.mark.parametrize("seal", ["off", "source", "path"])
+@pytest.mark.parametrize("size", [(4, 1), (6, 2), (8, 4)])
+def test_no_scheme_beats_the_recommended_one_on_every_count(size, seal):
+    options = {option.scheme: option for option in compare(*size, seal)}
+    for need in NEEDS:
+        best = options[recommend(list(options.values()), need)[0]]
+        assert not [
+            other.scheme
+            for other in options.values()
+            if other.journey_us < best.journey_us
+            and other.error_basis == "proved"
+            and other.hides_path >= best.hides_path
+            and other.proves_path >= best.proves_path
+        ]
+
+
+def test_a_cheap_hop_does_not_outweigh_a_costly_source():
+    ncee, chain = (
+        Option(name, [2, 3], 70, 0, "proved", added_us=hop, journey_us=journey, hides_path=True)
+        for name, hop, journey in (("ncee", 300, 2000), ("chain", 500, 1000))
+    )
+    assert recommend([ncee, chain], "hidden")[0] == "chain"
 
 
 def test_a_scheme_that_does_not_fit_is_not_recommended():

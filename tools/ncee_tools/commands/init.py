@@ -11,8 +11,9 @@ from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.create import create_network
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.settings import Settings
+from rsu_decoder.network.settings import MAX_NODES, Settings
 from rsu_decoder.schemes import SCHEMES
+from testbed.scheme_comparison import most_nodes_for_field, why_chain_is_better
 
 EXAMPLE = "ncee init net --nodes 15 --max-hops 4"
 
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("net", type=Path, metavar="NET", help="the folder to make")
-    sizes.add_size_flags(add)
+    sizes.add_size_flags(add, "counting the RSU, and spare ids for the nodes that may come later")
     add("--scheme", choices=SCHEMES, type=str.lower, default="ncee", help="default: ncee")
     add("--seal", choices=wire.SEALS, type=str.lower, default="source", help="default: source")
     for scheme, field in _FLAGS:
@@ -41,6 +42,7 @@ def run(args: argparse.Namespace) -> None:
     print(f"Made {network.folder}")
     describe.print_summary(network)
     net = shlex.quote(str(network.folder))
+    _advise(network)
     print(f"Back the folder up: it holds the keys. Next: ncee flash {net} --rsu")
     _warn(network)
     if network.settings.max_hops < args.max_hops:
@@ -74,3 +76,17 @@ def _warn(network: Network) -> None:
         log.warning(warning)
     if network.shared_config.max_payload < _SMALL_PAYLOAD_BYTES:
         log.warning("The field leaves little room for a payload. 'ncee plan' compares the schemes.")
+
+
+def _advise(network: Network) -> None:
+    """Both cost nothing to follow until a radio has been flashed."""
+    settings = network.settings
+    if reason := why_chain_is_better(network):
+        print(f"At this size --scheme chain is the better choice: it {reason}.")
+    if not settings.scheme.signs_any_edge and settings.nodes < MAX_NODES:
+        most = 0 if reason else most_nodes_for_field(settings)  # slow at the sizes left to chain
+        free = f" With --nodes {most} the field would be no larger." * (most > settings.nodes)
+        print(
+            f"Leave spare ids: radios flashed now can send through nodes 1 to {settings.nodes - 1} "
+            f"only, and an unused id raises no alert.{free}"
+        )

@@ -19,6 +19,7 @@ _HEADS = (
     "decode µs",
     "hop +µs",
     "source +µs",
+    "journey +µs",
 )
 
 
@@ -51,6 +52,7 @@ def run(args: argparse.Namespace) -> None:
         return
     console.print_table(_HEADS, map(_cells, options), left=3)
     print(f"\nDelays are modelled, at {args.speed:g} instructions a microsecond.")
+    print("The journey is the longest path, from the source's seal to the RSU's serial line.")
     print(f"Information bound: {bound:.1f} bits after {words.count(hops, 'hop')}.")
     print(f"Recommended: {best}. {reason}")
     flags = f" --scheme {best}" * (best != "ncee")
@@ -61,9 +63,9 @@ def run(args: argparse.Namespace) -> None:
 def _cells(option: Option) -> list[str]:
     field = words.series(option.field_bytes) if option.field_bytes else "more than a frame"
     if option.decode_us is None:
-        return [option.scheme, field, "-", "no room", "-", "-", "-"]
+        return [option.scheme, field, "-", "no room", "-", "-", "-", "-"]
     payload = str(option.max_payload)
-    times = (option.decode_us, option.added_us, option.source_us)
+    times = (option.decode_us, option.added_us, option.source_us, option.journey_us)
     shown = ("-" if time_us is None else f"{time_us:,.0f}" for time_us in times)
     return [option.scheme, field, _errors(option), payload, *shown]
 
