@@ -99,17 +99,102 @@ def embed_every_hop(config: "Config") -> bytes:
     return bytes(packet)
 
 
-def send_to_nobody(tx_options: int) -> "tuple[str, int] | None":
-    """The error, and the microseconds it took to come."""
+def send_to_nobody(tx_options: int) -> "tuple[str | None, int, int | None, bool]":
+    """Any error; the microseconds of the call; those until EA or EC moved; whether EAGAIN came."""
     import utime
     import xbee
 
-    start = utime.ticks_us()
+    def failures() -> int:
+        try:
+            return int(xbee.atcmd("EA") + xbee.atcmd("EC"))
+        except KeyError:
+            return 0
+
+    def send() -> "Any":
+        try:
+            xbee.transmit(b"\x00\x13\xa2\0\0\0\0\0", b"\0", tx_options=tx_options)
+        except OSError as error:
+            return error
+
+    utime.sleep_ms(150)  # for what the firmware sent last
+    before, start = failures(), utime.ticks_us()
+    error = send()
+    call_us = spent_us = utime.ticks_diff(utime.ticks_us(), start)
+    while failures() == before and spent_us < call_us + 200000:
+        utime.sleep_ms(1)
+        spent_us = utime.ticks_diff(utime.ticks_us(), start)
+    counted_us = None if failures() == before else spent_us
+    has_eagain = False
+    for _ in range(4):
+        refusal = send()
+        has_eagain = has_eagain or (refusal is not None and refusal.args[0] == 7011)
+    utime.sleep_ms(150)
+    return error and str(error), call_us, counted_us, has_eagain
+
+
+def is_answered(ask: bytes, tx_options: int) -> bool:
+    """Whether a neighbour answers a request for a parent."""
+    import utime
+    import xbee
+
+    while xbee.receive():
+        pass
+    for count in range(40):
+        if count % 20 == 0:
+            xbee.transmit(xbee.ADDR_BROADCAST, ask, tx_options=tx_options)
+        utime.sleep_ms(10)
+        frame = xbee.receive()
+        if frame and not frame["broadcast"] and frame["payload"][1:3] == ask[1:3]:
+            return True
+    return False
+
+
+def apply_setting(name: str, value: "Any") -> "Any":
+    """Until the next reset. Returns what it was."""
+    import xbee
+
+    before = None if name == "KY" else xbee.atcmd(name)
+    xbee.atcmd(name, value)
+    xbee.atcmd("AC")
+    return before
+
+
+def sleep(duration_ms: int, pin_wake: bool) -> "tuple[int, int]":
+    """What `sleep_now` returned, and how far `ticks_ms` moved meanwhile."""
+    import utime
+    import xbee
+
+    start = utime.ticks_ms()
+    slept_ms = xbee.XBee().sleep_now(duration_ms, pin_wake)
+    return slept_ms, utime.ticks_diff(utime.ticks_ms(), start)
+
+
+def write_files(name: str) -> "str | None":
+    """Does with files what a push does, and deletes them. Returns what went wrong."""
+    import uos
+
+    names, fault = (name, name + "0"), None
+
+    def remove_them() -> None:
+        for left in names:
+            if left in uos.listdir():
+                uos.remove(left)
+
+    remove_them()  # a test that was cut off may have left them
     try:
-        xbee.transmit(b"\x00\x13\xa2\0\0\0\0\0", b"\0", tx_options=tx_options)
-    except OSError as error:
-        return str(error), utime.ticks_diff(utime.ticks_us(), start)
-    return None
+        with open(names[0], "wb") as file:
+            for _ in range(40):  # in small pieces, and across a unit of flash
+                file.write(bytes(range(64)))
+        open(names[1], "wb").close()
+        with open(names[0], "rb") as written:
+            for count in range(41):
+                if written.read(64) != bytes(range(64 * (count < 40))):
+                    fault = "a file does not read back as it was written"
+        if names[1] not in uos.listdir():
+            fault = "an empty file is not kept"
+    finally:
+        remove_them()
+    return fault
 
 
 def listen(network: int, limit_ms: int) -> "tuple[int, bool | None]":

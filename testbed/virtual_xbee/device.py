@@ -32,7 +32,7 @@ from testbed.virtual_xbee.uart import Uart
 
 _TRANSPARENT, _API, _ESCAPED_API, _REPL = 0, 1, 2, 4
 _MODEM_STATUS, _HARDWARE_RESET, _WATCHDOG_RESET = 0x8A, 0, 1
-_RESET_DELAY_S = 0.1  # from ATFR's reply, by Digi's guide
+RESET_DELAY_S = 0.1  # from ATFR's reply, by Digi's guide
 _HELD_BYTES = 2048  # output kept while the UART is in command mode
 _PACKET_GAP_CHARS = 3  # the silence that ends a packet in transparent mode
 _LISTENING_MODES = (0, 6)  # of SM; in the others this radio is simply deaf
@@ -186,7 +186,7 @@ class VirtualRadio:
         """One AT command, whether from command mode, a frame or MicroPython."""
         actions = {
             "AC": self.apply,
-            "FR": lambda: self.reset(_RESET_DELAY_S),
+            "FR": lambda: self.reset(RESET_DELAY_S),
             "%P": self._enter_bootloader,
         }
         if name in actions:
@@ -255,7 +255,7 @@ class VirtualRadio:
 
     def _enter_bootloader(self) -> None:
         self._wants_bootloader = True
-        self.reset(_RESET_DELAY_S)
+        self.reset(RESET_DELAY_S)
 
     def _live(self) -> None:
         while not self._is_closing:

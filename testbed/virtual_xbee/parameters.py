@@ -131,6 +131,7 @@ class Parameters:
             self._table |= dict.fromkeys(("PS", "BT"), _Parameter(0, 1, range(2)))
         if model.hardware >> 8 not in _XBEE3:
             self._table["CA"] = _Parameter(0x2C, 1, range(0x28, 0x51))
+            self._table["BD"] = _Parameter(3, 4, range(BAUD_RATES.index(230400) + 1))
         self.restore_defaults()
         for name, value in saved.items():
             self.set(name, value)

@@ -13,7 +13,7 @@ from rsu_decoder.common import syntax
 from testbed.interpreters.child import GuestEnded, GuestError, Interpreter
 from testbed.virtual_xbee.board import PowerOff, RealTimeBoard
 
-_STUBBORN_S = 2.0  # code that touches no hardware never sees an interrupt, so it is ended
+STUBBORN_S = 2.0  # code that touches no hardware never sees an interrupt, so it is ended
 _RAW, _FRIENDLY, _CANCEL, _END, _PASTE = range(1, 6)  # Ctrl-A to Ctrl-E
 _ENTER, _RUB_OUT = 0x0D, (0x08, 0x7F)
 _MAX_SOURCE_BYTES = 32 * 1024  # a radio's whole heap
@@ -54,7 +54,7 @@ class Python:
 
     def enforce_interrupt(self) -> None:
         since = self._board.interrupted_at
-        if since is not None and time.monotonic() - since > _STUBBORN_S:
+        if since is not None and time.monotonic() - since > STUBBORN_S:
             self._kill()
 
     def _live(self, autostart: bool, bundle: str | None) -> None:

@@ -23,7 +23,7 @@ import tty
 _BACKLOG_BYTES = 4096  # beyond what the pty holds; past this a radio drops what it would send
 _TIOCGEXCL = 0x80045440
 _STEP_S = 0.02  # the most of the host's bytes that the radio is handed at once
-_TICK_S = 0.2  # how late a reset or a stop asked for by another thread can be
+TICK_S = 0.2  # how late a reset or a stop asked for by another thread can be
 
 
 class Uart:
@@ -118,7 +118,7 @@ class Uart:
     def drain(self) -> None:
         """Wait until the pty has taken everything written."""
         while self._backlog and not self._closed:
-            self._wait(select.POLLOUT, _TICK_S)
+            self._wait(select.POLLOUT, TICK_S)
             self._flush()
 
     def close(self) -> None:
@@ -157,7 +157,7 @@ class Uart:
                 self._backlog = self._backlog[os.write(self._master, self._backlog) :]
 
     def _wait(self, events: int, timeout_s: float) -> None:
-        timeout_s = max(0, min(timeout_s, _TICK_S))
+        timeout_s = max(0, min(timeout_s, TICK_S))
         if sys.platform == "darwin":  # where poll() refuses terminals
             readers = [self._master] if events & select.POLLIN else []
             select.select(readers, [self._master] if events & select.POLLOUT else [], [], timeout_s)

@@ -14,8 +14,8 @@ _SOH, _STX, _EOT, _ACK, _NAK, _CAN, _READY = (bytes((b,)) for b in b"\x01\x02\x0
 _BLOCK_BYTES = {_SOH: 128, _STX: 1024}
 _PADDING = b"\x1a"
 _TRIES = 10
-_PATIENCE_S = 3.0
-_GAP_S = 1.0  # a block with a pause this long was cut off
+PATIENCE_S = 3.0
+GAP_S = 1.0  # a block with a pause this long was cut off
 
 
 def receive(uart: Uart, room_bytes: int) -> Iterator[bytes]:
@@ -64,7 +64,7 @@ def _next_block(uart: Uart, number: int, prompt: bytes) -> bytes | None:
         if start == _EOT:
             return None
         if start:
-            block = start + uart.read_exactly(_BLOCK_BYTES[start] + 4, _GAP_S)
+            block = start + uart.read_exactly(_BLOCK_BYTES[start] + 4, GAP_S)
             data = block[3:-2]
             if len(data) == _BLOCK_BYTES[start] and block == _block(block[1], data):
                 if block[1] == number:
@@ -92,7 +92,7 @@ def _await(uart: Uart, byte: bytes) -> None:
 def _first_of(uart: Uart, wanted: bytes) -> bytes:
     """Skips noise; empty when the other end is quiet."""
     previous = b""
-    while (byte := uart.read(_PATIENCE_S, 1)) and byte not in wanted:
+    while (byte := uart.read(PATIENCE_S, 1)) and byte not in wanted:
         if byte == previous == _CAN:
             raise OSError(errno.ECANCELED, "Transfer cancelled")
         previous = byte

@@ -8,6 +8,7 @@ import pytest
 import serial
 from ncee_tools.at_client import search, session
 from ncee_tools.at_client.session import open_session
+from ncee_tools.flashing import fast_line
 from ncee_tools.flashing.flash import flash
 from ncee_tools.flashing.job import Job
 from networks import make_settings
@@ -15,9 +16,10 @@ from polling import wait_until
 
 from rsu_decoder.network.create import create_network
 from rsu_decoder.network.network import Network
-from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.network.radio_setup import line_baud, wanted_settings
 from rsu_decoder.network.settings_file import edit_settings
 from rsu_decoder.pipeline.decoder import PacketDecoder
+from rsu_decoder.pipeline.record import Record
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.frames import Received, parse
 from rsu_decoder.serial_api.port import open_port
@@ -34,10 +36,11 @@ BAUDS = (9600, 115200)
 
 def shorten_waits(monkeypatch):
     monkeypatch.setattr(search, "FACTORY_GUARD_S", GUARD_MS / 1000)
-    monkeypatch.setattr(search, "_LONGEST_GUARD_S", 0.4)
-    monkeypatch.setattr(session, "_RESET_S", 0.02)
-    monkeypatch.setattr(radio_module, "_RESET_DELAY_S", 0)
-    monkeypatch.setattr(uart, "_TICK_S", 0.02)
+    monkeypatch.setattr(search, "LONGEST_GUARD_S", 0.4)
+    monkeypatch.setattr(session, "RESET_S", 0.02)
+    monkeypatch.setattr(radio_module, "RESET_DELAY_S", 0)
+    monkeypatch.setattr(uart, "TICK_S", 0.02)
+    monkeypatch.setattr(fast_line, "BURSTS", 10)
     monkeypatch.setattr(search, "BAUD_RATES", (9600, 38400, 115200))
 
 
@@ -63,6 +66,7 @@ def radios_fixture(monkeypatch):
 
         def switch_on(number=1, *, ether=shared, saved=(), **options):
             options.setdefault("micropython", find_micropython())
+            options.setdefault("adapter", None)  # bytes take no time, which spares much waiting
             radio = VirtualRadio(ether, number, saved={"GT": GUARD_MS, **dict(saved)}, **options)
             return stack.enter_context(radio)
 
@@ -87,8 +91,14 @@ def refuse(warnings):
 def flash_radio(radio, network, node=1, *, confirm=refuse, format=False, **options):
     job = Job(Network.open(network.folder), node, **options)
     bauds = BAUDS[::-1] if radio.parameters.saved["BD"] == 7 else BAUDS
-    with open_session(radio.port, bauds) as link:
+    with open_session(radio.port, [*bauds, *job.network.rsu_bauds.values()]) as link:
         return flash(link, job, confirm, format=format)
+
+
+def node_files(network, node=1, app=None, *, as_source=False):
+    """What a flash leaves on a virtual radio."""
+    python = (1, 20) if find_micropython() and not as_source else None
+    return Job(network, node, app).files(python, check_heap=False)
 
 
 def files_on(radio):
@@ -109,17 +119,27 @@ def packets_at(port, baud=115200):
         yield lambda: (waiting or wait_until(arrived)).pop(0)
 
 
-def record_from(port, network, source=1):
-    """The next packet of `source` that reaches the RSU's radio, decoded."""
-    decoder = PacketDecoder(Network.open(network.folder))
-    with packets_at(port) as next_packet:
+@contextmanager
+def records_at(port, network):
+    """The same for the next packet that has not come before, decoded."""
+    network = Network.open(network.folder)
+    decoder, seen = PacketDecoder(network), set()
+    with packets_at(port, line_baud(network, network.addresses.get(0))) as next_packet:
 
-        def from_source():
+        def new_record():
             packet = next_packet()
             record = decoder.decode(packet.payload, packet.sender)
-            return record if record and record.source == source else None
+            if isinstance(record, Record) and (record.source, record.seq) not in seen:
+                seen.add((record.source, record.seq))
+                return record
 
-        return wait_until(from_source)
+        yield lambda: wait_until(new_record)
+
+
+def record_from(port, network, source=1):
+    """The next packet of `source` that reaches the RSU's radio."""
+    with records_at(port, network) as next_record:
+        return wait_until(lambda: (record := next_record()).source == source and record)
 
 
 def assert_works(radios, network, **options):

@@ -23,6 +23,7 @@ from ncee_tools.at_client.session import RefusedError, open_session
 from virtual_radios import BAUDS, radios_fixture  # noqa: F401
 
 from testbed.virtual_xbee import ymodem
+from testbed.virtual_xbee.adapter import LOW_LATENCY
 from tools import need
 
 REAL_PORT = os.environ.get("NCEE_TEST_PORT")
@@ -34,8 +35,8 @@ def port(request, monkeypatch):
     if not REAL_PORT:
         monkeypatch.setattr(filesystem, "_GUARD_TIME", 0.8)
         monkeypatch.setattr(filesystem, "_READ_PORT_TIMEOUT", 0.1)  # a busy host answers late
-        monkeypatch.setattr(ymodem, "_PATIENCE_S", 0.5)
-        yield request.getfixturevalue("radios")().port
+        monkeypatch.setattr(ymodem, "PATIENCE_S", 0.5)
+        yield request.getfixturevalue("radios")(adapter=LOW_LATENCY).port
         return
     if os.environ.get("PYTEST_XDIST_WORKER"):
         pytest.fail("one radio cannot serve several workers; run without -n")
@@ -167,6 +168,7 @@ def test_a_cancelled_upload_returns_to_command_mode(session):
 def test_micropython_sees_the_radio(session):
     most = session.number("NP")
     session.set("AP", 4)
+    session.set("SM", 0)
     session.leave()
     repl = RawRepl(session)
     repl.execute("import xbee, utime")
@@ -174,8 +176,24 @@ def test_micropython_sees_the_radio(session):
     assert repl.value("utime.ticks_diff(utime.ticks_add(0, -5), 0)") == -5
     with pytest.raises(RemoteError, match="ValueError"):
         repl.execute("xbee.transmit(xbee.ADDR_BROADCAST, bytes(256))")
+    with pytest.raises(RemoteError, match="KeyError"):
+        repl.execute("xbee.atcmd('QQ')")
+    with pytest.raises(RemoteError, match="7114"):  # EALREADY, since SM is not 6
+        repl.execute("xbee.XBee().sleep_now(10)")
+
+
+def test_micropython_writes_a_file_once(session):
+    session.ask(f"FS MD /flash/{FOLDER}")
+    session.set("AP", 4)
+    session.leave()
+    repl = RawRepl(session)
+    repl.execute(f"file = open('{FOLDER}/a', 'w'); file.write('one')")
     with pytest.raises(RemoteError, match="OSError"):
-        repl.execute(r"xbee.transmit(b'\x00\x13\xa2\0\0\0\0\0', b'x')", 30)
+        repl.execute(f"open('{FOLDER}/b', 'w')")
+    repl.execute("file.close()")
+    with pytest.raises(RemoteError, match="OSError"):
+        repl.execute(f"open('{FOLDER}/a', 'w')")
+    assert RadioFiles(session).holds(f"{FOLDER}/a", b"one")
 
 
 @pytest.mark.parametrize("mode", [1, 2])
@@ -193,7 +211,7 @@ def test_digis_device_class_opens_it(port, mode):
 
 
 def test_digis_file_manager_uploads_to_it(port, tmp_path, monkeypatch):
-    monkeypatch.setattr(ymodem, "_PATIENCE_S", 3.0)
+    monkeypatch.setattr(ymodem, "PATIENCE_S", 3.0)
     data = random.Random(1).randbytes(2500)
     (tmp_path / "local").write_bytes(data)
     path = f"/flash/{FOLDER}/digi.bin"

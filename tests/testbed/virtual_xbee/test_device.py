@@ -157,7 +157,7 @@ def test_a_watchdog_outlives_its_program(radios, response):
 
 @INTERPRETERS
 def test_the_prompt(radios, micropython, monkeypatch):
-    monkeypatch.setattr(python, "_STUBBORN_S", 0.1)
+    monkeypatch.setattr(python, "STUBBORN_S", 0.1)
     with open_line(radios(saved={"AP": 4}, micropython=micropython).port) as line:
 
         def typed(keys, answer):

@@ -37,8 +37,8 @@ def test_a_break_reaches_a_radio_with_another_escape_character(radios, monkeypat
 
     monkeypatch.setattr(Line, "set_break", set_break)
     monkeypatch.setattr(search, "BAUD_RATES", ())
-    monkeypatch.setattr(search, "_LONGEST_GUARD_S", 0)
-    monkeypatch.setattr(search, "_BREAK_GUARDS", 5000 / GUARD_MS)
+    monkeypatch.setattr(search, "LONGEST_GUARD_S", 0)
+    monkeypatch.setattr(search, "BREAK_GUARDS", 5000 / GUARD_MS)
     with open_session(radios(saved={"CC": ord("!")}).port, BAUDS) as session:
         monkeypatch.setattr(search, "find_command_mode", None)  # once is enough
         session.leave()
@@ -47,9 +47,7 @@ def test_a_break_reaches_a_radio_with_another_escape_character(radios, monkeypat
 
 def test_a_bootloader_is_named(radios):
     radio = radios()
-    with open_session(radio.port, BAUDS) as session:
-        session.ask("%P")
-        session._is_in_command_mode = False
+    radio.command("%P", None)
     wait_until(lambda: radio.uart.baud == 115200)
     with pytest.raises(search.BootloaderError, match="reset button"):
         is_found(radio)
@@ -59,8 +57,8 @@ def test_a_bootloader_is_named(radios):
     ("noise", "message"), [(b"", "is silent"), (b"login: ", "something talks")]
 )
 def test_a_port_with_no_radio(radios, monkeypatch, noise, message):
-    monkeypatch.setattr(search, "_MARGIN_S", 0.02)
-    monkeypatch.setattr(search, "_LONGEST_GUARD_S", 0.02)
+    monkeypatch.setattr(search, "MARGIN_S", 0.02)
+    monkeypatch.setattr(search, "LONGEST_GUARD_S", 0.02)
     master, slave = os.openpty()
     try:
         with (

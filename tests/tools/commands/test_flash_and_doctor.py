@@ -5,24 +5,31 @@ import hashlib
 import json
 import signal
 import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import serial
 from ncee_tools import main
 from ncee_tools.at_client import choice
 from ncee_tools.at_client.files import RadioFiles
+from ncee_tools.at_client.repl_client import RawRepl
+from ncee_tools.at_client.serial_line import open_line
+from ncee_tools.at_client.session import open_session
 from ncee_tools.diagnosis import selftest
-from ncee_tools.flashing.job import Job
-from virtual_radios import files_on, make_network, radios_fixture  # noqa: F401
+from ncee_tools.diagnosis.examine import check_adapter
+from polling import wait_until
+from virtual_radios import BAUDS, files_on, make_network, node_files, radios_fixture  # noqa: F401
 
 from rsu_decoder.firmware_image import vocabulary
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import flashed_settings, wanted_settings
 from rsu_decoder.serial_api.port import Candidate, open_port
-from testbed.air import virtual_address
+from testbed.air import RadioModel, virtual_address
 from testbed.interpreters.child import find_micropython
 from testbed.virtual_xbee.adapter import FTDI
+from testbed.virtual_xbee.ether import Ether
 from testbed.virtual_xbee.parameters import Model
 
 
@@ -37,7 +44,7 @@ def ncee(monkeypatch, capsys):
     monkeypatch.setattr(choice, "candidate_ports", list)
     monkeypatch.setattr(choice, "can_ask", bool)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(selftest, "_MAX_LISTEN_MS", 100)
+    monkeypatch.setattr(selftest, "MAX_LISTEN_MS", 100)
 
     def run(*words, status=0):
         monkeypatch.setattr(sys, "argv", ["ncee", *map(str, words)])
@@ -50,9 +57,8 @@ def ncee(monkeypatch, capsys):
 
 
 def node(radios, network, number=1, *, saved=(), files=(), app=None, **options):
-    version = (1, 20) if options.get("micropython", find_micropython()) else None
-    is_source = "lib/node_firmware/__init__.py" in dict(files)
-    image = Job(network, number, app).files(None if is_source else version) | dict(files)
+    is_source = "lib/node_firmware/__init__.py" in dict(files) or not options.get("micropython", 1)
+    image = node_files(network, number, app, as_source=is_source) | dict(files)
     saved = flashed_settings(network, number) | dict(saved)
     return radios(number, saved=saved, files=image, **options)
 
@@ -72,6 +78,23 @@ def test_a_flash_with_a_name_and_an_application_from_notepad(ncee, radios, netwo
     assert "Uploading" in output.err
     assert Network.open(network.folder).spell([2, 1, 0]) == "gate → 1 → RSU"
     assert "its own application" in findings(ncee, radio, network.folder)["files"]
+    (tmp_path / "app.py").unlink()
+    moved = network.folder.rename(tmp_path / "moved")
+    assert "0 files written" in ncee("flash", moved, *words[:4]).out
+    (moved / "apps/app.py").write_text("def setup(node): return 2")
+    assert "is not today's" in findings(ncee, radio, moved, status=1)["files"]
+    (moved / "apps/app.py").unlink()
+    assert "correct [apps]" in ncee("flash", moved, *words[:4], status=2).err
+
+
+def test_an_application_never_replaces_another_of_its_name(ncee, network, tmp_path):
+    for node, text in (1, "setup = 1"), (2, "setup = 2"), (1, "setup = 1"):
+        (tmp_path / "app.py").write_text(text)
+        out = tempfile.mkdtemp(dir=tmp_path)
+        ncee("flash", network.folder, "--node", node, "--app", tmp_path / "app.py", "--export", out)
+    network = Network.open(network.folder)
+    assert network.settings.apps == {1: "apps/app.py", 2: "apps/app-2.py"}
+    assert (network.app(1), network.app(2)) == (b"setup = 1", b"setup = 2")
 
 
 def test_a_dry_run_changes_nothing_and_shows_no_key(ncee, radios, network):
@@ -122,6 +145,7 @@ def test_nothing_is_sent_to_a_port_that_was_not_chosen(ncee, radios, network, mo
         ("--node 1 --name 12", "add a letter"),
         ("--node 1 --name rsu", "already called"),
         ("--rsu --bench", "does not go with --rsu"),
+        ("--node 1 --max-baud 9600", "does not go with --node"),
         ("--node 1 --export out --dry-run", "does not go with --export"),
         ("--node 1 --export net", "exists already"),
         ("--node 1 --app absent.py", "cannot read absent.py"),
@@ -142,12 +166,13 @@ def test_a_mistake_is_one_line(ncee, network, tmp_path, monkeypatch, words, mess
 def test_the_doctor_passes_a_good_node_and_tells_no_secret(
     ncee, radios, network, monkeypatch, python
 ):
-    monkeypatch.setattr(selftest, "_MAX_LISTEN_MS", 8000)
+    monkeypatch.setattr(selftest, "MAX_LISTEN_MS", 8000)
     radio = node(radios, network, micropython=python)
     node(radios, network, 2)
     before = files_on(radio), radio.parameters.saved
     found = findings(ncee, radio, network.folder)
     checks = ("SHA-256", "timer step", "embedding", "failed send", "neighbours", "restart", "files")
+    checks += ("adapter", "sleep", "file writing", "flash room", "retuning")
     assert [check for check in checks if not found[check].startswith("ok")] == []
     assert (files_on(radio), radio.parameters.saved) == before
     secrets, config = network.secrets, network.node_config(1)
@@ -166,7 +191,7 @@ def test_the_doctor_knows_the_rsu_and_a_new_radio(ncee, radios, network):
 
 def broken_sum(network):
     """Firmware that adds nothing at any hop."""
-    files = Job(network, 1, bytecode="none").files(None)
+    files = node_files(network, as_source=True)
     name = "lib/node_firmware/schemes/__init__.py"
     patch = b"""
 def load(kind, load=load):
@@ -181,6 +206,7 @@ def load(kind, load=load):
     ("fault", "check", "message"),
     [
         (lambda _: {"saved": {"CH": 20}}, "settings", "CH (channel) is 14, and should be C"),
+        (lambda _: {"saved": {"TO": 1}}, "settings", "TO (transmit options) is 1, and should be 0"),
         (lambda _: {"saved": {"PS": 0}}, "restart", "PS is 0"),
         (lambda _: {"saved": {"AP": 1}}, "self-test", "AP is not 4"),
         (lambda _: {"files": {"lib/ncee_config.py": b"1/0"}}, "self-test", "does not load"),
@@ -258,5 +284,48 @@ def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch)
 
 
 def test_the_doctor_passes_a_node_that_runs_from_source_files(ncee, radios, network):
-    radio = node(radios, network, files=Job(network, 1, bytecode="none").files(None))
+    radio = node(radios, network, files=node_files(network, as_source=True))
     assert findings(ncee, radio, network.folder)["embedding"].startswith("ok")
+
+
+@pytest.mark.parametrize(
+    ("transmit", "eagain"),
+    [("raises", True), ("counters", False), ("counters", True), ("silent", True)],
+)
+def test_the_doctor_tells_what_digi_leaves_open(radios, network, transmit, eagain):
+    ether = Ether(model=RadioModel(transmit=transmit, eagain=eagain))
+    model = Model(ticks_count_sleep=eagain)
+    radio = node(radios, network, ether=ether, model=model, saved={"PS": 0})
+    with open_session(radio.port, BAUDS[::-1]) as session:
+        results = selftest.SelfTest(RawRepl(session)).run("failed send", "sleep")
+        send, sleep = (result.detail for result in results)
+    assert send.endswith(f"--transmit {transmit}{' --eagain' * eagain})")
+    assert sleep.startswith("ticks_ms counts sleep" if eagain else "ticks_ms stands still")
+
+
+def test_the_doctor_sees_a_radio_that_a_program_cannot_retune(radios, network):
+    radio, _ = node(radios, network, saved={"PS": 0}), node(radios, network, 2)
+    atcmd = radio.atcmd
+    radio.atcmd = lambda name, value: None if name == "AC" else atcmd(name, value)
+    with open_session(radio.port, BAUDS[::-1]) as session:
+        test = selftest.SelfTest(RawRepl(session))
+        result = wait_until(lambda: (one := next(test.run("retuning"))).status != "note" and one)
+    assert result.status == "fail"
+    assert "after a program has changed CH" in result.detail
+
+
+def test_an_rsu_from_an_earlier_release_gets_a_note_and_a_wrong_one_fails(ncee, radios, network):
+    rsu = radios(0, saved=flashed_settings(network, 0) | {"RN": 0, "CA": 0x41})
+    assert findings(ncee, rsu, network.folder)["settings"].startswith("note RN and CA not set")
+    rsu.parameters.set("BT", 1)
+    assert "BT (Bluetooth) is 1" in findings(ncee, rsu, network.folder, status=1)["settings"]
+
+
+@pytest.mark.parametrize(
+    ("timer", "said"), [("1\n", "at most 1 ms"), ("16\n", "echo 1 | sudo tee")]
+)
+def test_the_doctor_says_how_to_cut_an_adapters_latency(radios, tmp_path, timer, said):
+    with open_line(radios().port) as line:
+        (folder := tmp_path / Path(line.name).name).mkdir()
+        (folder / "latency_timer").write_text(timer)
+        assert said in check_adapter(line, tmp_path).detail

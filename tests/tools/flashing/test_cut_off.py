@@ -15,6 +15,7 @@ from virtual_radios import (
     files_on,
     flash_radio,
     make_network,
+    node_files,
     radios_fixture,  # noqa: F401
     refuse,
 )
@@ -23,8 +24,8 @@ from rsu_decoder.common.progress import silent
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import wanted_settings
 from rsu_decoder.serial_api.port import open_port
-from testbed.interpreters.child import find_micropython
 from testbed.virtual_xbee import ymodem
+from testbed.virtual_xbee.adapter import LOW_LATENCY
 from testbed.virtual_xbee.ether import Ether
 
 # Each stage, as everything the host has written up to the cut. The radio starts as another node,
@@ -71,22 +72,24 @@ class Cable:
 def cut_and_repeat(radios, folder, cut, loses_power):
     network, ether = make_network(folder), Ether()
     saved = wanted_settings(network, 2) | {"BD": 3, "CH": 20}
-    radio = radios(ether=ether, saved=saved, files=Job(network, 2).files(None))
+    radio = radios(
+        ether=ether, saved=saved, adapter=LOW_LATENCY, files=node_files(network, 2, as_source=True)
+    )
     with open_port(radio.port, 9600, timeout=0.02) as port, pytest.raises(LineLostError):
         line = Line(radio.port, Cable(port, cut))
         flash(Session(line, BAUDS, silent), Job(network, 1), refuse)
     if loses_power:
         radio.reset()
     flash_radio(radio, network)
-    assert files_on(radio) == Job(network, 1).files((1, 20) if find_micropython() else None)
+    assert files_on(radio) == node_files(network)
     assert Network.open(folder).addresses[1] == radio.address
     assert_works(radios, network, ether=ether)
 
 
 @pytest.mark.parametrize("loses_power", [False, True], ids=["cable", "cable and power"])
 def test_a_cut_at_each_stage(radios, tmp_path, monkeypatch, loses_power):
-    monkeypatch.setattr(ymodem, "_GAP_S", 600)  # the flasher must not count on the radio giving up
-    monkeypatch.setattr(search, "_MARGIN_S", 1.0)  # these radios take turns at one interpreter
+    monkeypatch.setattr(ymodem, "GAP_S", 600)  # the flasher must not count on the radio giving up
+    monkeypatch.setattr(search, "MARGIN_S", 1.0)  # these radios take turns at one interpreter
     with ThreadPoolExecutor(len(STAGES)) as pool:  # each is mostly waiting
         runs = {
             stage: pool.submit(cut_and_repeat, radios, tmp_path / stage, cut, loses_power)

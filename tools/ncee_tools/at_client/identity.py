@@ -54,6 +54,11 @@ class Identity:
         return self.is_xbee3 and self.firmware & 0xFFF >= _FIRST_RELEASE
 
     @property
+    def runs_cpython(self) -> bool:
+        """Only a virtual radio does, on a host with no MicroPython. Its heap has no limit."""
+        return self.python.startswith("CPython")
+
+    @property
     def python_version(self) -> Version | None:
         match = re.search(r"(?:^|MicroPython |\bv)(\d+)\.(\d+)", self.python)
         return (int(match[1]), int(match[2])) if match else None

@@ -11,12 +11,13 @@ from rsu_decoder.common.progress import Progress
 from rsu_decoder.network.settings import BAUD_RATES
 
 FACTORY_GUARD_S = 1.0
-_LONGEST_GUARD_S = 1.75  # GT at its most
+LONGEST_GUARD_S = 1.75  # GT at its most
 UPLOAD_BAUD = 115200  # every USB adapter has it, and faster would need flow control
 CANCEL_TRANSFER = b"\x18" * 5
 BLOCK_BYTES = 1029  # the largest of YMODEM, with its number and CRC
-_MARGIN_S = 0.25  # for USB adapters, which hold bytes back, and for the two clocks
-_BREAK_GUARDS = 10.5  # the guides say six seconds, and Digi's own library holds it for ten
+MARGIN_S = 0.25  # for USB adapters, which hold bytes back, and for the two clocks
+BREAK_GUARDS = 10.5  # the guides say six seconds, and Digi's own library holds it for ten
+_WAKING_GUARDS = 3  # a leaf stays awake once the pin has woken it three times running
 _BOOTLOADER_BAUD = 115200
 _BOOTLOADER = rb"BL >|Gecko Bootloader"
 
@@ -35,18 +36,23 @@ def find_command_mode(line: Line, likely: Sequence[int], progress: Progress) -> 
     """Leaves `line` at the radio's rate. The steps that disturb a radio least come first."""
     rates = list(dict.fromkeys([*likely, FACTORY_BAUD, _BOOTLOADER_BAUD]))
     others = [rate for rate in reversed(BAUD_RATES) if rate not in rates]
-    # The first rate comes again since the line may not have been quiet when we opened it.
-    steps = [(_escapes, rate) for rate in (*rates, rates[0])]
+    steps = [(_escapes, rate) for rate in rates]
+    # The usual rates come again, for a leaf that sleeps or a line that was not quiet at first.
+    steps += [(_wakes_and_escapes, rate) for rate in rates]
     steps += [(_is_waiting, rate) for rate in (*rates, *others)]
     quick_steps = len(steps)
     steps.append((_ends_block, UPLOAD_BAUD))
-    steps += [(_escapes, rate) for rate in others]
+    half = len(others) // 2  # a leaf that has been reset stays awake for only 20 s
+    steps += [(_escapes, rate) for rate in (*others[:half], *rates, *others[half:])]
     steps += [(_escapes_slowly, rate) for rate in rates]
     steps.append((_answers_break, FACTORY_BAUD))
     for done, (attempt, rate) in enumerate(steps):
         progress("Finding the radio", done, len(steps))
         if done == quick_steps:
-            _log.info("No answer at the usual baud rates; the others take half a minute")
+            _log.warning(
+                "No answer at the usual baud rates; the others take half a minute. "
+                "If this radio is a leaf, it may be asleep: press its reset button now"
+            )
         if line.set_baud(rate) and attempt(line):
             return
     if line.has_heard_anything:
@@ -62,13 +68,13 @@ def find_command_mode(line: Line, likely: Sequence[int], progress: Progress) -> 
 
 def escape(line: Line, guard_s: float, character: bytes = b"+") -> bool:
     """Send the escape sequence between its two silences."""
-    time.sleep(max(0, line.busy_until + guard_s + _MARGIN_S / 2 - time.monotonic()))
+    time.sleep(max(0, line.busy_until + guard_s + MARGIN_S / 2 - time.monotonic()))
     line.discard()
     line.write(character * 3)
-    return _says_ok(line, guard_s + _MARGIN_S) and answers(line)
+    return _says_ok(line, guard_s + MARGIN_S) and answers(line)
 
 
-def answers(line: Line, timeout_s: float = 4 * _MARGIN_S) -> bool:
+def answers(line: Line, timeout_s: float = 4 * MARGIN_S) -> bool:
     """Whether the radio is in command mode."""
     line.discard()
     line.write(b"AT\r")
@@ -79,8 +85,13 @@ def _escapes(line: Line) -> bool:
     return escape(line, FACTORY_GUARD_S)
 
 
+def _wakes_and_escapes(line: Line) -> bool:
+    line.pulse_dtr(_WAKING_GUARDS * FACTORY_GUARD_S)
+    return _escapes(line)
+
+
 def _escapes_slowly(line: Line) -> bool:
-    return escape(line, _LONGEST_GUARD_S)
+    return escape(line, LONGEST_GUARD_S)
 
 
 def _is_waiting(line: Line) -> bool:
@@ -88,7 +99,7 @@ def _is_waiting(line: Line) -> bool:
     line.discard()
     for words in _nudges(line):
         line.write(words)
-        if _says_ok(line, _MARGIN_S / 2):
+        if _says_ok(line, MARGIN_S / 2):
             return answers(line)
     return False
 
@@ -96,7 +107,7 @@ def _is_waiting(line: Line) -> bool:
 def _ends_block(line: Line) -> bool:
     """For a radio cut off inside a block of an upload, which takes any byte for the rest of it."""
     line.write(CANCEL_TRANSFER[:1] * BLOCK_BYTES)
-    time.sleep(line.duration_s(BLOCK_BYTES) + _MARGIN_S)
+    time.sleep(line.duration_s(BLOCK_BYTES) + MARGIN_S)
     return _is_waiting(line)
 
 
@@ -112,7 +123,7 @@ def _answers_break(line: Line) -> bool:
     with contextlib.suppress(LineLostError):  # not every adapter can send one
         line.set_break(True)
         try:
-            said_ok = _says_ok(line, _BREAK_GUARDS * FACTORY_GUARD_S)
+            said_ok = _says_ok(line, BREAK_GUARDS * FACTORY_GUARD_S)
         finally:
             line.set_break(False)
         return said_ok and answers(line)

@@ -4,7 +4,7 @@ import math
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import serial
 
@@ -14,6 +14,7 @@ from rsu_decoder.serial_api.port import open_port
 FACTORY_BAUD = 9600
 _POLL_S = 0.02
 _ADAPTER_S = 0.018
+_DTR_PULSE = ((False, 0.028), (True, 0.002))  # asserted is low, and a radio sleeps only while high
 _GAP_S = 0.06  # the longest pause within a line, allowed for while a program is printing
 _MAX_BUFFER_BYTES = 16384  # a device that never stops talking must not fill the memory
 
@@ -25,39 +26,55 @@ class LineLostError(RadioError):
 class Line:
     def __init__(self, name: str, port: serial.Serial) -> None:
         self.name = name
+        self.port = port
         self.busy_until = -math.inf
         """When the last byte written will have left, by `time.monotonic`."""
         self.has_heard_anything = False
-        self._port = port
         self._skipped_at = -math.inf
         self._buffer = self._ever_heard = b""
 
     @property
     def baud(self) -> int:
-        return self._port.baudrate
+        return self.port.baudrate
 
     def set_baud(self, baud: int) -> bool:
         """False when the adapter has no such rate."""
         previous = self.baud
         time.sleep(max(0, self.busy_until - time.monotonic()))
         try:
-            self._port.baudrate = baud
+            self.port.baudrate = baud
         except Exception:
             with self._in_use():
-                self._port.baudrate = previous
+                self.port.baudrate = previous
         return self.baud == baud
+
+    def can_run_at(self, baud: int) -> bool:
+        """A plain network bridge keeps its own rate, whatever it is told."""
+        previous = self.baud
+        has_it = not self.name.lower().startswith("socket:") and self.set_baud(baud)
+        self.set_baud(previous)
+        return has_it
 
     def duration_s(self, size: int) -> float:
         return size * 10 / self.baud
 
     def write(self, data: bytes) -> None:
         with self._in_use():
-            self._port.write(data)
+            self.port.write(data)
         self.busy_until = time.monotonic() + self.duration_s(len(data))
 
     def set_break(self, is_on: bool) -> None:
         with self._in_use():
-            self._port.break_condition = is_on
+            self.port.break_condition = is_on
+
+    def pulse_dtr(self, duration_s: float) -> None:
+        """Digi's boards wire DTR to DIO8, whose falling edge wakes a sleeping radio."""
+        deadline = time.monotonic() + duration_s
+        with suppress(LineLostError), self._in_use():  # not every port has the line
+            while time.monotonic() < deadline:
+                for is_asserted, held_s in _DTR_PULSE:
+                    self.port.dtr = is_asserted
+                    time.sleep(held_s)
 
     def discard(self) -> None:
         self._fill(wait=False)
@@ -91,7 +108,7 @@ class Line:
 
     def _fill(self, *, wait: bool) -> None:
         with self._in_use():
-            data = self._port.read(max(self._port.in_waiting, int(wait)))
+            data = self.port.read(max(self.port.in_waiting, int(wait)))
         self.has_heard_anything |= bool(data)
         self._ever_heard = bytes({*self._ever_heard, *data})
         self._buffer = (self._buffer + data)[-_MAX_BUFFER_BYTES:]

@@ -18,7 +18,7 @@ from rsu_decoder.network.settings import BAUD_RATES
 
 REPLY_S = 3.0
 _TRIES = 3
-_RESET_S = 0.4  # a radio resets 0.1 s after it says OK, and then starts up
+RESET_S = 0.4  # a radio resets 0.1 s after it says OK, and then starts up
 _REFUSAL = re.compile(r"E[A-Z0-9]{2,}( .*)?")
 
 
@@ -102,7 +102,7 @@ class Session:
         """Drops what was not saved, and stops any watchdog."""
         self.ask("FR")
         self._is_in_command_mode = False
-        self.line.busy_until = time.monotonic() + _RESET_S
+        self.line.busy_until = time.monotonic() + RESET_S
 
     def leave(self) -> None:
         if self._is_in_command_mode:

@@ -10,7 +10,7 @@ from rsu_decoder.common.errors import RadioError
 from rsu_decoder.common.printable import printable
 
 if TYPE_CHECKING:
-    from ncee_tools.diagnosis.finding import Finding
+    from ncee_tools.diagnosis.selftest import CheckResult
 
 EXAMPLE = """\
 ncee doctor
@@ -26,44 +26,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="P",
         help="examine the radio here; may be repeated (default: list the ports, and ask)",
     )
-    add("--json", action="store_true", help="one object a finding")
+    add("--json", action="store_true", help="one object for each check")
 
 
 def run(args: argparse.Namespace) -> None:
     failures = []
     heading = None
-    for port, finding in _findings(args):
-        if finding.status == "fail":
-            failures.append(finding.detail)
+    for port, result in _results(args):
+        if result.status == "fail":
+            failures.append(result.detail)
         if args.json:
-            print(json.dumps({"port": port, **finding._asdict()}), flush=True)
+            print(json.dumps({"port": port, **result._asdict()}), flush=True)
             continue
         if port and port != heading:
             heading = port
             print(f"\n{printable(port)}")
-        status = "FAIL" if finding.status == "fail" else finding.status
-        print(f"{status:<5} {finding.check:<13}{printable(finding.detail)}", flush=True)
+        status = "FAIL" if result.status == "fail" else result.status
+        print(f"{status:<5} {result.check:<13}{printable(result.detail)}", flush=True)
     if failures:
         count = f"{len(failures)} problems; the first: " if failures[1:] else ""
         raise RadioError(count + failures[0])
 
 
-def _findings(args: argparse.Namespace) -> Iterator[tuple[str | None, "Finding"]]:
+def _results(args: argparse.Namespace) -> Iterator[tuple[str | None, "CheckResult"]]:
     from ncee_tools.at_client import choice
     from ncee_tools.diagnosis.examine import describe_host, examine
-    from ncee_tools.diagnosis.finding import Finding
+    from ncee_tools.diagnosis.selftest import CheckResult
     from rsu_decoder.network.network import Network
 
     network = Network.open(args.net) if args.net else None
-    for finding in describe_host(network):
-        yield None, finding
+    for result in describe_host(network):
+        yield None, result
     for port in args.port or ():
-        for finding in examine(port, network):
-            yield port, finding
+        for result in examine(port, network):
+            yield port, result
     for candidate in () if args.port else choice.find_ports():
         if choice.can_ask() and choice.agrees(f"Examine {choice.describe(candidate)}?"):
-            for finding in examine(candidate.device, network):
-                yield candidate.device, finding
+            for result in examine(candidate.device, network):
+                yield candidate.device, result
         else:
             detail = f"{candidate.description}; nothing was sent: name it with --port to examine it"
-            yield candidate.device, Finding("port", "note", detail)
+            yield candidate.device, CheckResult("port", "note", detail)

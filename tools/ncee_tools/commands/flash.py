@@ -20,10 +20,12 @@ ncee flash net --rsu
 ncee flash net --node 3 --name gate --app thermometer.py --port /dev/ttyUSB0"""
 
 _NODE_ONLY = ("app", "bench", "bytecode")
-_RADIO_ONLY = ("port", "dry_run", "format")
+_RADIO_ONLY = ("port", "dry_run", "format", "max_baud")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    from rsu_decoder.network.settings import BAUD_RATES
+
     add = parser.add_argument
     add("net", type=Path, metavar="NET", help="the network's folder")
     roles = parser.add_mutually_exclusive_group(required=True)
@@ -31,14 +33,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     roles.add_argument("--rsu", action="store_true", help="make it the RSU's radio")
     add("--port", metavar="P", help="the radio's serial port (default: find it, and ask)")
     add("--name", help="a friendly name for the node, shown in paths")
-    add("--app", type=Path, metavar="FILE", help="your application: a module with setup(node)")
+    add(
+        "--app",
+        type=Path,
+        metavar="FILE",
+        help="your application, a module with setup(node); the folder remembers it",
+    )
     add("--bench", action="store_true", help="obey the probes of 'ncee bench delay'")
     add(
         "--bytecode",
         choices=("v5", "v6", "none"),
         type=str.lower,
         help="v5 for MicroPython 1.12 to 1.18, v6 after; none for source (default: as the radio "
-        "needs; none for --export)",
+        "needs; for --export, source if it fits, or else both)",
+    )
+    add(
+        "--max-baud",
+        type=int,
+        choices=BAUD_RATES,
+        metavar="N",
+        help="the fastest rate to try on the RSU's serial line (default: the one on record, or "
+        f"{BAUD_RATES[-1]})",
     )
     add("--dry-run", action="store_true", help="read the radio, and only say what would change")
     add("--export", type=Path, metavar="DIR", help="write files and settings to a folder instead")
@@ -53,6 +68,7 @@ def run(args: argparse.Namespace) -> None:
     job = _job(args)
     if args.export:
         export(job, args.export)
+        job.record_app()
         print(printable(f"Wrote {role(job.network, job.node)} to {args.export}; it holds keys"))
     else:
         _flash(args, job)
@@ -61,11 +77,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _job(args: argparse.Namespace) -> "Job":
-    from ncee_tools.flashing.job import Job, read_app
+    from ncee_tools.flashing.job import Job, folder_app, read_app
     from rsu_decoder.network.network import Network
     from rsu_decoder.network.settings import check_name
 
-    for mode, flags in ("rsu", _NODE_ONLY), ("export", _RADIO_ONLY):
+    for mode, flags in ("rsu", _NODE_ONLY), ("node", ("max_baud",)), ("export", _RADIO_ONLY):
         for flag in flags:
             if getattr(args, mode) and getattr(args, flag):
                 raise InputError(f"--{flag.replace('_', '-')} does not go with --{mode}; drop one")
@@ -83,8 +99,8 @@ def _job(args: argparse.Namespace) -> "Job":
                 raise InputError(f"node {other} is already called {name}; choose another name")
         names = network.settings.names | {node: name}
         network = replace(network, settings=replace(network.settings, names=names))
-    app = read_app(args.app) if args.app else None
-    return Job(network, node, app, args.bench, args.bytecode)
+    app = read_app(args.app) if args.app else folder_app(network, node)
+    return Job(network, node, app, args.bench, args.bytecode, args.app, args.max_baud)
 
 
 def _flash(args: argparse.Namespace, job: "Job") -> None:
@@ -97,6 +113,8 @@ def _flash(args: argparse.Namespace, job: "Job") -> None:
     bauds = [FACTORY_BAUD, job.network.settings.radio.baud]
     if job.node in job.network.addresses:
         bauds.reverse()
+    fast = [*job.network.rsu_bauds.values()]
+    bauds = fast + bauds if job.is_rsu else bauds + fast
     with console.progress() as progress, open_session(port, bauds, progress) as session:
         if args.dry_run:
             outcome = survey(session, job, format=args.format)
@@ -108,7 +126,8 @@ def _flash(args: argparse.Namespace, job: "Job") -> None:
                 progress,
                 format=args.format,
             )
-    for line in _forecast(job, outcome) if args.dry_run else [_summary(job, outcome)]:
+        baud = session.line.baud
+    for line in _forecast(job, outcome) if args.dry_run else [_summary(job, outcome, baud)]:
         print(printable(line))
 
 
@@ -126,13 +145,13 @@ def _confirm(session: "Session", warnings: list[str], *, yes: bool) -> None:
             raise InputError("stopped; the radio is unchanged")
 
 
-def _summary(job: "Job", outcome: "Outcome") -> str:
+def _summary(job: "Job", outcome: "Outcome", baud: int) -> str:
     from ncee_tools.flashing.job import role
 
     identity, plan = outcome
     done = f"Flashed {role(job.network, job.node)}: {identity}"
     if job.is_rsu:
-        return f"{done}; AP=2 at {job.network.settings.radio.baud} baud, ready for 'ncee rsu'"
+        return f"{done}; AP=2 at {baud} baud, ready for 'ncee rsu'"
     return f"{done}; {len(plan.upload)} files written, {len(plan.unchanged)} unchanged; running"
 
 
@@ -155,5 +174,6 @@ def _forecast(job: "Job", outcome: "Outcome") -> list[str]:
             for name, (found, wanted) in plan.settings.items()
         ),
         *(f"  set    {name} ({MEANINGS[name]})" for name in plan.wanted if name in WRITE_ONLY),
+        *(["  try    a faster rate on the serial line"] if job.is_rsu else []),
         "Dry run: nothing was changed",
     ]

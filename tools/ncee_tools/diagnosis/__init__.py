@@ -1,3 +1,3 @@
 """Finds out what is wrong with a radio, and leaves it as it was."""
 
-__all__ = ["examine", "finding"]
+__all__ = ["examine", "selftest"]

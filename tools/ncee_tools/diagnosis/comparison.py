@@ -6,16 +6,16 @@ from dataclasses import replace
 
 from ncee_tools.at_client.identity import Identity
 from ncee_tools.at_client.session import at_text
-from ncee_tools.diagnosis.finding import Finding
-from ncee_tools.diagnosis.selftest import is_release_1
+from ncee_tools.diagnosis.selftest import CheckResult, SelfTest
 from ncee_tools.flashing.job import role
-from ncee_tools.flashing.ownership import APPS
+from ncee_tools.flashing.plan import APPS, OLDER_MODULES_CA
 from node_firmware import wire
 from rsu_decoder.firmware_image.compiler import compile_image, compiler_for
-from rsu_decoder.firmware_image.sources import node_image
+from rsu_decoder.firmware_image.sources import CONFIG_FILE, node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.node_config import NodeConfig
-from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY, wanted_settings
+from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY, line_baud, wanted_settings
+from rsu_decoder.network.settings import BAUD_RATES
 
 
 def compare(
@@ -23,14 +23,16 @@ def compare(
     identity: Identity,
     settings: Mapping[str, int],
     hashes: Mapping[str, str],
-    config: NodeConfig | None,
-) -> Iterator[Finding]:
-    """`config` is the public part of the node's own, when it could be read."""
+    test: SelfTest | None,
+) -> Iterator[CheckResult]:
+    """`test` has the public part of the node's configuration, when that could be read."""
+    config = test.config if test else None
+    is_earlier_release = bool(test and test.is_earlier_release)
     recorded = next((n for n, a in network.addresses.items() if a == identity.address), None)
     if identity.address in network.rsu_addresses:
         recorded = wire.RSU
     if config and not (config.network == network.tag and 0 < config.node < network.settings.nodes):
-        yield Finding(
+        yield CheckResult(
             "role", "fail", f"node {config.node} of another network; run 'ncee flash' on it"
         )
         return
@@ -38,57 +40,79 @@ def compare(
     if node is None and settings.get("AP") in (1, 2):
         node = wire.RSU
     if node is None:
-        yield Finding("role", "fail", "not yet one of this network's radios; run 'ncee flash'")
+        yield CheckResult("role", "fail", "not yet one of this network's radios; run 'ncee flash'")
         return
     fix = f"run 'ncee flash' with {'--rsu' if node == wire.RSU else f'--node {node}'}"
     yield _role(network, node, recorded, fix)
-    yield from _settings(network, node, settings, fix)
+    yield from _settings(network, node, identity, settings, is_earlier_release, fix)
     if settings.get("SA") == 0:
-        yield Finding("remote AT", "note", f"open to any radio with the link key; {fix}")
-    if config and is_release_1(config):
-        yield Finding(
-            "files", "note", f"release 1's, which work beside newer ones; for those, {fix}"
-        )
+        yield CheckResult("remote AT", "note", f"open to any radio with the link key; {fix}")
+    if is_earlier_release:
+        detail = f"an earlier release's, which work beside newer ones; for those, {fix}"
+        yield CheckResult("files", "note", detail)
     elif config:
         yield _files(network, identity, hashes, config, fix)
     elif node != wire.RSU and not hashes:
-        yield Finding("files", "fail", f"none of ncee's; {fix}")
+        yield CheckResult("files", "fail", f"none of ncee's; {fix}")
 
 
-def _role(network: Network, node: int, recorded: int | None, fix: str) -> Finding:
+def _role(network: Network, node: int, recorded: int | None, fix: str) -> CheckResult:
     who = role(network, node)
     if recorded == node:
-        return Finding("role", "ok", who)
+        return CheckResult("role", "ok", who)
     if recorded is not None:
-        return Finding("role", "fail", f"{who}, but on record as {role(network, recorded)}; {fix}")
+        return CheckResult(
+            "role", "fail", f"{who}, but on record as {role(network, recorded)}; {fix}"
+        )
     if node in network.addresses and node != wire.RSU:
         other = network.addresses[node].hex().upper()
-        return Finding("role", "fail", f"{who}, but the radio {other} is on record as that; {fix}")
-    return Finding("role", "note", f"seems to be {who}; its address is not on record")
+        return CheckResult(
+            "role", "fail", f"{who}, but the radio {other} is on record as that; {fix}"
+        )
+    return CheckResult("role", "note", f"seems to be {who}; its address is not on record")
 
 
-def _settings(network: Network, node: int, found: Mapping[str, int], fix: str) -> Iterator[Finding]:
+def _settings(
+    network: Network,
+    node: int,
+    identity: Identity,
+    found: Mapping[str, int],
+    is_earlier_release: bool,
+    fix: str,
+) -> Iterator[CheckResult]:
     wanted = wanted_settings(network, node)
+    wanted["BD"] = BAUD_RATES.index(line_baud(network, identity.address))
+    if not identity.is_xbee3:
+        wanted["CA"] = min(int(wanted["CA"]), OLDER_MODULES_CA)
     wrong = [name for name in wanted if name in found and found[name] != wanted[name]]
+    # Earlier releases left these two at the factory's values, and such a radio still works.
+    if set(wrong) == {"RN", "CA"} & wanted.keys() and (is_earlier_release or node == wire.RSU):
+        detail = f"{' and '.join(wrong)} not set for a shared channel, so more frames collide"
+        yield CheckResult("settings", "note", f"{detail}; {fix}")
+        return
     for name in wrong:
         values = f"{at_text(found[name])}, and should be {at_text(wanted[name])}"
-        yield Finding("settings", "fail", f"{name} ({MEANINGS[name]}) is {values}; {fix}")
+        yield CheckResult("settings", "fail", f"{name} ({MEANINGS[name]}) is {values}; {fix}")
     if not wrong:
         hidden = " (no radio reveals its link key)" if WRITE_ONLY & wanted.keys() else ""
-        yield Finding("settings", "ok", f"as the network needs{hidden}")
+        yield CheckResult("settings", "ok", f"as the network needs{hidden}")
 
 
 def _files(
     network: Network, identity: Identity, hashes: Mapping[str, str], found: NodeConfig, fix: str
-) -> Finding:
+) -> CheckResult:
     is_bytecode = any(path.endswith(".mpy") for path in hashes)
     if is_bytecode and not compiler_for(identity.python_version):
-        return Finding("files", "note", "bytecode, for which this host has no compiler")
+        return CheckResult("files", "note", "bytecode, for which this host has no compiler")
     app = APPS[is_bytecode]
+    has_other_app = found.app_mark != network.app_mark(found.node)
 
     def hashes_of(config: NodeConfig) -> dict[str, str]:
         version = identity.python_version if is_bytecode else None
-        files = compile_image(node_image(config), version, all_stubs=False)
+        image = node_image(config, network.app(found.node))
+        if has_other_app:  # all else may still be as it should
+            image[CONFIG_FILE] = replace(config, app_mark=found.app_mark).source().encode()
+        files = compile_image(image, version, all_stubs=False)
         return {path: hashlib.sha256(data).hexdigest() for path, data in files.items()}
 
     def differing(wanted: Mapping[str, str]) -> list[str]:
@@ -105,13 +129,20 @@ def _files(
             config = replace(config, nodes=found.nodes, signatures=rows)
             if not differing(hashes_of(config)):
                 age = f"from when the network had {found.nodes} nodes"
-                return Finding("files", "note", f"{age}; to send through a newer one, {fix}")
+                return CheckResult("files", "note", f"{age}; to send through a newer one, {fix}")
         if count := network.secrets.revocations.get(found.node):
             before = replace(network.secrets, revocations={found.node: count - 1})
             if not differing(hashes_of(replace(config, key=before.node_key(found.node)))):
-                return Finding("files", "fail", f"its key has been revoked; for a new one, {fix}")
+                return CheckResult(
+                    "files", "fail", f"its key has been revoked; for a new one, {fix}"
+                )
         more = f" and {len(wrong) - 1} more" if wrong[1:] else ""
-        return Finding("files", "fail", f"out of date, missing or extra: {wrong[0]}{more}; {fix}")
+        return CheckResult(
+            "files", "fail", f"out of date, missing or extra: {wrong[0]}{more}; {fix}"
+        )
     kind = ("bytecode" if is_bytecode else "source") + (" for the bench" if found.bench else "")
-    whose = "the default" if hashes[app] == wanted[app] else "its own"
-    return Finding("files", "ok", f"up to date, as {kind}, with {whose} application")
+    named = network.app_path(found.node)
+    if named and hashes[app] != wanted[app]:
+        return CheckResult("files", "fail", f"its application is not today's {named}; {fix}")
+    whose = "its own" if named or hashes[app] != wanted[app] else "the default"
+    return CheckResult("files", "ok", f"up to date, as {kind}, with {whose} application")

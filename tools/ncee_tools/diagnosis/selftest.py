@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, fields
 from importlib import resources
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from ncee_tools.at_client.repl_client import RawRepl, RemoteError
-from ncee_tools.diagnosis.finding import Finding
-from node_firmware import selftest
+from node_firmware import selftest, wire
 from rsu_decoder.firmware_image import vocabulary
 from rsu_decoder.firmware_image.compiler import strip_source
 from rsu_decoder.firmware_image.linker import PACKAGE
@@ -22,24 +21,39 @@ WORKLOAD_INSTRUCTIONS = 2_850_000
 _CHECKS_AT_ONCE = 12  # a radio compiles them in what is left of its heap
 _MIN_FREE_BYTES = 4096  # for the routing table and the packets that wait for a route
 _FINE_STEP_US = 100
-_MAX_LISTEN_MS = 8000  # the whole test must end before the stopped firmware's watchdog does
+MAX_LISTEN_MS = 8000  # the whole test must end before the stopped firmware's watchdog does
 _CALL_S = 10.0
+_SLEEP_MS = 200
+_TEST_FILE = "ncee_doctor"
 _AGAIN = "flash it again"
 
 
+class CheckResult(NamedTuple):
+    """One line of the doctor's report. `detail` never holds a secret, nor a hash of one."""
+
+    check: str
+    status: Literal["ok", "note", "fail"]
+    detail: str
+
+
 class SelfTest:
+    """It changes settings without saving them, so the radio must be reset afterwards."""
+
     def __init__(self, repl: RawRepl) -> None:
         self._repl = repl
         # NodeConfig keeps its secrets out of its repr, and these are never asked for.
         names = tuple(field.name for field in fields(NodeConfig) if field.repr)
         values = self._call(selftest.config_values, names)
         found = dict(zip(names, values, strict=True))
-        if found["parameters"] is None:  # release 1's has neither those nor reports
+        self.is_earlier_release = found["leaf"] is None
+        """Whether the node's firmware is older than this program's."""
+        if found["parameters"] is None:  # the oldest firmware has neither those nor reports
             found |= {"beacon_seal": found["seal"], "report_ms": 0}
         self.config = NodeConfig(**found)
         self._scheme = scheme_of_kind(self.config.kind)
 
-    def run(self) -> Iterator[Finding]:
+    def run(self, *names: str) -> Iterator[CheckResult]:
+        """These checks, or all."""
         checks = {
             "free heap": self._heap,
             "built-ins": self._vocabulary,
@@ -51,35 +65,45 @@ class SelfTest:
             "failed send": self._failed_send,
             "neighbours": self._neighbours,
             "UART input": self._uart,
+            "sleep": self._sleep,
+            "file writing": self._file_writing,
+            "retuning": self._retuning,  # the last, since it leaves a wrong link key
         }
-        for name, check in checks.items():
+        is_needed = {"sleep": self.config.leaf}
+        is_needed |= dict.fromkeys(("file writing", "retuning"), self.config.downlink)
+        for name in names or checks:
             try:
-                yield check(name)
+                yield checks[name](name)
             except RemoteError as error:
-                yield Finding(name, "fail", f"{error}; {_AGAIN}, and report it if this stays")
+                if is_needed.get(name, True):
+                    advice = f"{_AGAIN}, and report it if this stays"
+                    yield CheckResult(name, "fail", f"{error}; {advice}")
+                else:
+                    yield CheckResult(name, "note", f"{error}; this node does not need it")
 
     def _call(
         self, function: Callable[..., Any], *arguments: object, timeout_s: float = _CALL_S
     ) -> Any:
         self._define(function)
-        return self._repl.value(f"{function.__name__}(*{arguments!r})", timeout_s)
+        # It is deleted as it is called, since a radio's heap could not hold them all.
+        return self._repl.value(f"globals().pop({function.__name__!r})(*{arguments!r})", timeout_s)
 
     def _define(self, function: Callable[..., Any]) -> None:
         self._repl.execute(strip_source(inspect.getsource(function).encode()).decode())
 
-    def _heap(self, name: str) -> Finding:
+    def _heap(self, name: str) -> CheckResult:
         heap = self._call(selftest.heap)
         if heap is None:
-            return Finding(name, "note", "this interpreter does not report it")
+            return CheckResult(name, "note", "this interpreter does not report it")
         free, used = heap
         detail = f"{free} of {free + used} bytes, with the firmware's modules loaded"
         if free < _MIN_FREE_BYTES:
-            return Finding(
+            return CheckResult(
                 name, "fail", f"only {detail}; flash bytecode, or shrink the application"
             )
-        return Finding(name, "ok", detail)
+        return CheckResult(name, "ok", detail)
 
-    def _vocabulary(self, name: str) -> Finding:
+    def _vocabulary(self, name: str) -> CheckResult:
         checks, missing = list(vocabulary.checks(_used_names())), []
         for at in range(0, len(checks), _CHECKS_AT_ONCE):
             source = "".join(
@@ -88,79 +112,134 @@ class SelfTest:
             )
             missing += self._repl.execute(source).split()
         if missing:
-            return Finding(name, "fail", f"it lacks {', '.join(missing)}; update its firmware")
-        return Finding(name, "ok", f"it has all {len(checks)} names that a node uses")
+            return CheckResult(name, "fail", f"it lacks {', '.join(missing)}; update its firmware")
+        return CheckResult(name, "ok", f"it has all {len(checks)} names that a node uses")
 
-    def _speed(self, name: str) -> Finding:
+    def _speed(self, name: str) -> CheckResult:
         speed = f"{WORKLOAD_INSTRUCTIONS / max(1, self._call(selftest.workload_us)):.3g}"
         flag = f"give 'ncee bench delay' and 'ncee plan' --speed {float(speed):g}"
-        return Finding(name, "ok", f"{float(speed):g} wasm32 instructions a microsecond; {flag}")
+        return CheckResult(
+            name, "ok", f"{float(speed):g} wasm32 instructions a microsecond; {flag}"
+        )
 
-    def _sha256(self, name: str) -> Finding:
+    def _sha256(self, name: str) -> CheckResult:
         message = b"ncee" * 20  # longer than one block
         self._call(selftest.forget_firmware)
         digest = self._call(selftest.digest, message)
         if digest == hashlib.sha256(message).digest():
-            return Finding(name, "ok", "gives the known answer")
+            return CheckResult(name, "ok", "gives the known answer")
         fault = "missing" if digest is None else "gives a wrong answer"
         if self.config.beacon_seal or self._scheme.uses_sha256:
-            return Finding(name, "fail", f"{fault}; update the radio's firmware")
-        return Finding(name, "note", f"{fault}, but only seals and other schemes need it")
+            return CheckResult(name, "fail", f"{fault}; update the radio's firmware")
+        return CheckResult(name, "note", f"{fault}, but only seals and other schemes need it")
 
-    def _timer(self, name: str) -> Finding:
+    def _timer(self, name: str) -> CheckResult:
         step_us = self._call(selftest.timer_step_us)
         if step_us is None:
-            return Finding(name, "fail", "ticks_us does not move; update the radio's firmware")
+            return CheckResult(name, "fail", "ticks_us does not move; update the radio's firmware")
         if step_us > _FINE_STEP_US:
-            return Finding(name, "note", f"{step_us} us, too coarse to time a single embedding")
-        return Finding(name, "ok", f"{step_us} us")
+            return CheckResult(name, "note", f"{step_us} us, too coarse to time a single embedding")
+        return CheckResult(name, "ok", f"{step_us} us")
 
-    def _random(self, name: str) -> Finding:
+    def _random(self, name: str) -> CheckResult:
         if self._call(selftest.random_bytes_differ):
-            return Finding(name, "ok", "two draws differ")
-        return Finding(name, "fail", "two draws are equal, so packet ids repeat after a restart")
+            return CheckResult(name, "ok", "two draws differ")
+        return CheckResult(
+            name, "fail", "two draws are equal, so packet ids repeat after a restart"
+        )
 
-    def _embedding(self, name: str) -> Finding:
-        if is_release_1(self.config):
-            return Finding(name, "note", "not checked on release 1's firmware")
+    def _embedding(self, name: str) -> CheckResult:
+        if self.is_earlier_release:
+            return CheckResult(name, "note", "not checked on an earlier release's firmware")
         values = asdict(self.config) | {"key": bytes(16), "signatures": _signatures(self.config)}
         self._repl.execute("class config:\n" + "".join(f" {k}={v!r}\n" for k, v in values.items()))
         self._define(selftest.embed_every_hop)
         known: Any = SimpleNamespace(**values)
         what = f"{self.config.max_hops} hops of {self._scheme.name}"
         if self._repl.value("embed_every_hop(config)") == selftest.embed_every_hop(known):
-            return Finding(name, "ok", f"{what} give the known answer")
-        return Finding(name, "fail", f"{what} give a wrong answer; {_AGAIN}")
+            return CheckResult(name, "ok", f"{what} give the known answer")
+        return CheckResult(name, "fail", f"{what} give a wrong answer; {_AGAIN}")
 
-    def _failed_send(self, name: str) -> Finding:
-        failure = self._call(selftest.send_to_nobody, self.config.tx_options)
-        if failure:
-            return Finding(name, "ok", f"reported as error {failure[0]} after {failure[1]} us")
-        return Finding(name, "note", "not reported, so only beacons reveal a lost parent")
+    def _failed_send(self, name: str) -> CheckResult:
+        """The firmware copes with each answer. The simulator can be set to any of them."""
+        error, call_us, counted_us, has_eagain = self._call(
+            selftest.send_to_nobody, self.config.tx_options
+        )
+        if error:
+            kind, tells = "raises", f"transmit raises error {error}"
+        elif counted_us is not None:
+            kind, tells = "counters", f"EA or EC counts it within {counted_us / 1000:.1f} ms"
+        else:
+            kind, tells = "silent", "nothing tells of it"
+        return CheckResult(
+            name,
+            "note" if self.is_earlier_release and not error else "ok",
+            f"{tells}; the call takes {call_us / 1000:.1f} ms, and a second one "
+            f"{'gives' if has_eagain else 'gives no'} EAGAIN "
+            f"(in 'ncee sim': --transmit {kind}{' --eagain' * has_eagain})"
+            + f"; this firmware needs the error, so {_AGAIN}"
+            * (self.is_earlier_release and not error),
+        )
 
-    def _neighbours(self, name: str) -> Finding:
-        limit_ms = min(2 * self.config.beacon_ms, _MAX_LISTEN_MS)
+    def _neighbours(self, name: str) -> CheckResult:
+        limit_ms = min(2 * self.config.beacon_ms, MAX_LISTEN_MS)
         foreign, has_address = self._call(
             selftest.listen, self.config.network, limit_ms, timeout_s=_CALL_S + limit_ms / 1000
         )
         if has_address:
-            return Finding(name, "ok", "heard this network, with the sender's 64-bit address")
+            return CheckResult(name, "ok", "heard this network, with the sender's 64-bit address")
         if has_address is not None:
-            return Finding(name, "fail", "one sends without its 64-bit address; flash that one")
+            return CheckResult(name, "fail", "one sends without its 64-bit address; flash that one")
         if foreign:
             cause = "another network on this PAN id, or another link key"
-            return Finding(name, "note", f"heard only {foreign} foreign packets: {cause}")
+            return CheckResult(name, "note", f"heard only {foreign} foreign packets: {cause}")
         hint = "is 'ncee rsu' running, or another node in range?"
-        return Finding(name, "note", f"heard none in {limit_ms / 1000:g} s; {hint}")
+        return CheckResult(name, "note", f"heard none in {limit_ms / 1000:g} s; {hint}")
 
-    def _uart(self, name: str) -> Finding:
+    def _uart(self, name: str) -> CheckResult:
         self._call(selftest.read_uart)
-        return Finding(name, "ok", "reading it does not block")
+        return CheckResult(name, "ok", "reading it does not block")
 
+    def _sleep(self, name: str) -> CheckResult:
+        self._call(selftest.apply_setting, "SM", 6)
+        slept_ms, ticks_ms = self._call(selftest.sleep, _SLEEP_MS, False)
+        if slept_ms < 0.9 * _SLEEP_MS:
+            raise RemoteError(f"asked to sleep for {_SLEEP_MS} ms, it says {slept_ms}")
+        with_pin_ms, _ = self._call(selftest.sleep, _SLEEP_MS, True)
+        ticks = "counts sleep" if ticks_ms > slept_ms / 2 else "stands still in sleep"
+        pin = "sleeps" if with_pin_ms > _SLEEP_MS / 2 else "does not sleep"
+        detail = f"ticks_ms {ticks}; with pin wake and this port open, the radio {pin}"
+        return CheckResult(name, "ok", detail)
 
-def is_release_1(config: NodeConfig) -> bool:
-    parameters: object = config.parameters
-    return parameters is None
+    def _file_writing(self, name: str) -> CheckResult:
+        if fault := self._call(selftest.write_files, _TEST_FILE):
+            raise RemoteError(fault)
+        return CheckResult(name, "ok", "a program can write, read and delete files")
+
+    def _retuning(self, name: str) -> CheckResult:
+        """Whether a program can change CH and KY, shown by a neighbour that stops answering."""
+        ask = wire.escape(self.config.network, wire.ASK_FOR_PARENT)
+        self._repl.execute("import xbee")
+        self._define(selftest.is_answered)
+
+        def is_answered() -> bool:
+            return bool(self._repl.value(f"is_answered({ask!r}, {self.config.tx_options})"))
+
+        has_neighbour = is_answered()
+        channel = self._repl.value("xbee.atcmd('CH')")
+        self._call(selftest.apply_setting, "CH", 12 if channel == 11 else 11)
+        if has_neighbour and is_answered():
+            raise RemoteError("a neighbour still answers after a program has changed CH")
+        self._call(selftest.apply_setting, "CH", channel)
+        if has_neighbour and not (is_answered() or is_answered()):
+            raise RemoteError("no neighbour answers after a program has changed CH back")
+        self._call(selftest.apply_setting, "KY", b"ncee doctor test")
+        if has_neighbour and self._repl.value("xbee.atcmd('EE')") and is_answered():
+            raise RemoteError("a neighbour still answers after a program has changed KY")
+        if has_neighbour:
+            return CheckResult(name, "ok", "a program's change of CH or KY takes effect at once")
+        detail = "a program may set CH and KY, but no neighbour answers to show the effect"
+        return CheckResult(name, "note", f"{detail}; is 'ncee rsu' running?")
 
 
 def _used_names() -> set[str]:

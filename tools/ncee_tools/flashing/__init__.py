@@ -1,3 +1,3 @@
 """Takes a radio from any state to its role in a network."""
 
-__all__ = ["export", "flash", "job", "ownership"]
+__all__ = ["export", "flash", "job", "plan"]

@@ -2,12 +2,14 @@
 
 import ast
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 
 from node_firmware import wire
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.files import replace_file
 from rsu_decoder.firmware_image.compiler import (
     Version,
     compile_image,
@@ -18,12 +20,14 @@ from rsu_decoder.firmware_image.heap import check_fits
 from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.firmware_image.vocabulary import doubtful_names
 from rsu_decoder.inputs.text import read_text
-from rsu_decoder.network.network import Network
+from rsu_decoder.network.network import MAX_APP_BYTES, Network
 from rsu_decoder.network.radio_setup import AtValue, flashed_settings
 
-MAX_APP_BYTES = 64 * 1024  # its bytecode must fit in half of a 32 KB heap
+APPS_FOLDER = "apps"
 BYTECODES: dict[str, Version | None] = {"v5": (1, 12), "v6": (1, 20), "none": None}
 """Each choice, as a MicroPython that loads it."""
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,9 @@ class Job:
     app: bytes | None = None
     bench: bool = False
     bytecode: str | None = None
+    app_file: Path | None = None
+    """Where `app` came from, if the folder is to remember it."""
+    max_baud: int | None = None
 
     @property
     def is_rsu(self) -> bool:
@@ -42,9 +49,10 @@ class Job:
 
     @property
     def settings(self) -> dict[str, AtValue]:
-        return flashed_settings(self.network, self.node)
+        """With the network's baud rate. A faster one for an RSU is tried afterwards."""
+        return flashed_settings(replace(self.network, rsu_bauds={}), self.node)
 
-    def files(self, python_version: Version | None) -> dict[str, bytes]:
+    def files(self, python_version: Version | None, *, check_heap: bool = True) -> dict[str, bytes]:
         if self.is_rsu:
             return {}
         version = BYTECODES[self.bytecode] if self.bytecode else python_version
@@ -53,8 +61,42 @@ class Job:
         config = self.network.node_config(self.node, bench=self.bench)
         image = node_image(config, self.app)
         files = compile_image(image, version, all_stubs=False)
-        check_fits(image, is_bytecode=compiler_for(version) is not None)
+        try:
+            if check_heap:
+                check_fits(image, is_bytecode=compiler_for(version) is not None)
+        except InputError:
+            require_compiler(version)  # if that is missing, installing it is the cure
+            raise
         return files
+
+    def record_app(self) -> None:
+        """A file from outside the folder is copied in, so that the folder can be moved whole."""
+        path, folder = self.app_file, self.network.folder
+        if path is None or self.app is None:
+            return
+        if folder.resolve() not in path.resolve().parents:
+            # A copy that differs may be another node's, or may have been edited since.
+            names = (f"{path.stem}{f'-{n}' * (n > 1)}.py" for n in count(1))
+            copies = (folder / APPS_FOLDER / name for name in names)
+            path = next(copy for copy in copies if not copy.exists() or _holds(copy, self.app))
+            path.parent.mkdir(exist_ok=True)
+            replace_file(path, self.app)
+            _log.warning(
+                "Note: the application is now kept as %s; edit that file from now on", path
+            )
+        self.network.with_app(self.node, path)
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    return path.is_file() and path.read_bytes() == data
+
+
+def folder_app(network: Network, node: int) -> bytes | None:
+    """The application that [apps] names for this node, checked; None for the default one."""
+    path = network.app_path(node) if node != wire.RSU else None
+    if path is None:
+        return None
+    return read_app(path) if path.is_file() else network.app(node)  # which says what is missing
 
 
 def role(network: Network, node: int) -> str:
@@ -74,12 +116,10 @@ def read_app(path: Path) -> bytes:
     except (RecursionError, MemoryError):
         raise InputError(f"{path} is nested too deeply; simplify it") from None
     if "setup" not in map(_name_bound, ast.walk(tree)):
-        raise InputError(f"{path} has no setup(node) function; docs/hardware.md shows one")
+        raise InputError(f"{path} has no setup(node) function; docs/applications.md shows one")
     if doubtful := doubtful_names(source.encode()):
         names = ", ".join(doubtful)
-        logging.getLogger(__name__).warning(
-            "Note: not every XBee 3 has %s, which %s uses", names, path
-        )
+        _log.warning("Note: not every XBee 3 has %s, which %s uses", names, path)
     return source.encode()
 
 

@@ -1,18 +1,34 @@
-"""What must change on a radio. Making a plan only reads."""
+"""What must change on a radio, and which of its files are ncee's. Making a plan only reads.
 
+Paths are lower-case, and relative to /flash.
+"""
+
+import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import PurePosixPath
 
 from ncee_tools.at_client.files import RadioFiles
 from ncee_tools.at_client.identity import Identity
 from ncee_tools.at_client.session import RefusedError, Session
-from ncee_tools.flashing.job import Job, role
-from ncee_tools.flashing.ownership import APPS, MAIN, is_module, is_stock, shadows_firmware
+from ncee_tools.flashing.job import BYTECODES, Job, role
 from node_firmware import wire
 from rsu_decoder.common.errors import RadioError
-from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue, wanted_settings
+from rsu_decoder.firmware_image.compiler import compile_image
+from rsu_decoder.firmware_image.linker import PACKAGE
+from rsu_decoder.firmware_image.sources import APP_FILE, MAIN_FILE, firmware_source
+from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue, file_room, line_baud
 
-_BLOCK_BYTES = 256  # allowed per file, for what the file system keeps about it
+APPS = (APP_FILE, APP_FILE.replace(".py", ".mpy"))
+_MODULES = rf"(ncee_config|ncee_app|{PACKAGE}/.+)\.m?py"
+# The start of the SHA-256 of each earlier release's main.py and default application (three forms).
+_EARLIER_STOCK = (
+    *("5daf839d498c4d45", "255da9f3f1659ed7", "7bc3a18ea92ced01", "5a1d9af4c9a930f6"),
+    *("c4b7e7a4664c4de9", "9fe24a337766d799", "ff8e770b1431e4cd", "b98d15cca56303af"),
+)
+_NOT_ON_EVERY_MODULE = ("DM", "BT", "C8", "TO", "RN")
+OLDER_MODULES_CA = 0x50  # CA goes no further on an S2C
 
 
 @dataclass
@@ -37,9 +53,11 @@ class Plan:
 
 
 def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = False) -> Plan:
-    wanted = job.files(identity.python_version)
-    plan = Plan(warnings=_id_warnings(identity, job), wanted=_settings_for(session, job))
+    wanted = job.files(identity.python_version, check_heap=not identity.runs_cpython)
+    plan = Plan(warnings=_id_warnings(identity, job), wanted=settings_for(session, identity, job))
     plan.settings = differing_settings(session, plan.wanted)
+    if job.is_rsu and session.line.baud == line_baud(job.network, identity.address):
+        plan.settings.pop("BD", None)  # the faster rate that an earlier flash chose
     if "SA" not in plan.wanted:
         plan.notes.append(
             "this firmware cannot refuse remote AT commands from the network's radios"
@@ -66,15 +84,16 @@ def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = 
     return plan
 
 
-def _settings_for(session: Session, job: Job) -> dict[str, AtValue]:
-    """Older modules have no remote password, and some that serve as an RSU have no MicroPython."""
+def settings_for(session: Session, identity: Identity, job: Job) -> dict[str, AtValue]:
+    """Those of the job's settings that this module has, in the range that it takes."""
     wanted = job.settings
     if not (session.has("*S") and session.has("SA")):
-        wanted = wanted_settings(job.network, job.node)
-    elif not session.has("DM"):
-        del wanted["DM"]
-    if job.is_rsu and not session.has("PS"):
-        del wanted["PS"]
+        wanted = {name: value for name, value in wanted.items() if name[0] != "*" and name != "SA"}
+    for name in (*_NOT_ON_EVERY_MODULE, *["PS"] * job.is_rsu):
+        if name in wanted and not session.has(name):
+            del wanted[name]
+    if not identity.is_xbee3:
+        wanted["CA"] = min(int(wanted["CA"]), OLDER_MODULES_CA)
     return wanted
 
 
@@ -95,7 +114,7 @@ def _compare_files(files: RadioFiles, job: Job, wanted: dict[str, bytes], plan: 
             plan.upload[path] = data
     # A stale .py hides a new .mpy, and a radio that stops being a node must not keep its keys.
     plan.remove = [path for path in sizes if is_module(path) and path not in wanted]
-    theirs = [path for path in sizes if wanted and shadows_firmware(path)]
+    theirs = [path for path in sizes if wanted and _shadows_firmware(path)]
     plan.remove += theirs
     # A flash that was cut off leaves files too, but not a node that starts by itself.
     is_running = ("PS" in plan.settings) == job.is_rsu
@@ -104,24 +123,24 @@ def _compare_files(files: RadioFiles, job: Job, wanted: dict[str, bytes], plan: 
             f"this radio leaves the network with PAN id 0x{plan.settings['ID'][0]:04X}"
         )
     differing = {path: size for path, size in sizes.items() if path not in plan.unchanged}
-    if MAIN in differing:
-        is_our_main = is_stock(files, MAIN, sizes[MAIN])
+    if MAIN_FILE in differing:
+        is_our_main = _is_stock(files, MAIN_FILE, sizes[MAIN_FILE])
         if wanted and not is_our_main:
-            theirs.append(MAIN)
+            theirs.append(MAIN_FILE)
         elif is_our_main and not wanted:
-            plan.remove.append(MAIN)
+            plan.remove.append(MAIN_FILE)
     plan.warnings += [f"/flash/{path} is not ncee's, and would be lost" for path in theirs]
     plan.warnings += [
         f"/flash/{path} is not the default application, and would be lost"
         + ("" if job.is_rsu else " (--app installs your own)")
         for path in APPS
-        if job.app is None and path in differing and not is_stock(files, path, sizes[path])
+        if job.app is None and path in differing and not _is_stock(files, path, sizes[path])
     ]
     _check_room(files, plan, [path for path in sizes if path not in (*wanted, *plan.remove)])
 
 
 def _check_room(files: RadioFiles, plan: Plan, others: list[str]) -> None:
-    needed = sum(len(data) + _BLOCK_BYTES for data in plan.upload.values())
+    needed = sum(file_room(len(data)) for data in plan.upload.values())
     free = files.free_bytes() if needed else None
     if free is not None and free < needed:
         among_them = f" ({len(others)} not ncee's, such as {others[0]})" if others else ""
@@ -150,3 +169,25 @@ def _id_warnings(identity: Identity, job: Job) -> list[str]:
         elif node != job.node and address == identity.address:
             warnings.append(f"this radio is already {role(network, node)}, and would stop being so")
     return warnings
+
+
+def is_module(path: str) -> bool:
+    """Whether it is where a node keeps its firmware, its configuration or its application."""
+    return bool(re.fullmatch(f"lib/{_MODULES}", path))
+
+
+def _shadows_firmware(path: str) -> bool:
+    """MicroPython looks in /flash before /flash/lib."""
+    return bool(re.fullmatch(rf"main\.mpy|{_MODULES}|{PACKAGE}/.+", path))
+
+
+def _is_stock(files: RadioFiles, path: str, size: int) -> bool:
+    """Whether MAIN_FILE or one of APPS is ncee's own, or as much of it as a cut-off upload left."""
+    if not size:
+        return True
+    source = firmware_source("main" if path == MAIN_FILE else "default_app")
+    image = {str(PurePosixPath(path).with_suffix(".py")): source}
+    forms = [compile_image(image, version).get(path) for version in BYTECODES.values()]
+    hashes = {hashlib.sha256(form[:size]).hexdigest() for form in (source, *forms) if form}
+    found = files.sha256(path)
+    return found in hashes or found.startswith(_EARLIER_STOCK)
