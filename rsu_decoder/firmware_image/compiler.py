@@ -21,7 +21,7 @@ Version = tuple[int, int]
 
 _SMALL_INT_BITS = 31
 _FLASHED_STUBS = ("compat", "schemes")  # for the doctor's self-test
-_OUR_IMPORT = re.compile(rf"from {PACKAGE}[.\w]+ import \w+")
+_OUR_IMPORT = re.compile(rf"from ({PACKAGE})([.\w]+) import (\w+)".encode())
 _CACHED_FILES = 64  # all but one file is the same on every node
 # The first MicroPython that loads each compiler's bytecode, the first that does not, and options.
 _COMPILERS: dict[str, tuple[Version, Version, dict[str, Any]]] = {
@@ -59,13 +59,10 @@ def compile_image(
     """
     compiler = compiler_for(micropython_version)
     firmware = {name: text for name, text in image.items() if name.startswith(f"lib/{PACKAGE}/")}
+    linked = _linked(tuple(firmware.items()), not compiler, all_stubs) if firmware else {}
     others = {name: text for name, text in image.items() if name not in firmware}
-    linked: dict[str, bytes] = {}
-    if firmware:
-        linked, homes = _linked(tuple(firmware.items()), not compiler, all_stubs)
-        if MAIN_FILE in others and not all_stubs:  # a stub would take 300 bytes of heap
-            main = _OUR_IMPORT.sub(lambda found: homes[found[0]], others[MAIN_FILE].decode())
-            others[MAIN_FILE] = main.encode()
+    if MAIN_FILE in others:  # from the package itself, since a stub would take heap
+        others[MAIN_FILE] = _OUR_IMPORT.sub(rb"from \1 import \3", others[MAIN_FILE])
     files = {}
     for name, source in (linked | others).items():
         # A user's application stays as written, so that errors name its true lines.
@@ -86,8 +83,7 @@ def strip_source(source: bytes) -> bytes:
 @lru_cache(4)
 def _linked(
     files: tuple[tuple[str, bytes], ...], in_parts: bool, all_stubs: bool
-) -> tuple[dict[str, bytes], dict[str, str]]:
-    """The files, and for each import from a stub, one that does without it."""
+) -> dict[str, bytes]:
     paths = {
         ".".join(PurePosixPath(path).with_suffix("").parts[1:]).removesuffix(".__init__"): path
         for path, _ in files
@@ -98,18 +94,15 @@ def _linked(
         shorten_attributes(program)
         program = _without_unread(program)
     modules = lay_out(program, in_parts=in_parts)
-    homes = {
-        f"from {module} import {line.rpartition(' ')[2]}": line
-        for module in program.exports
-        for line in modules[module].decode().splitlines()
-    }
+    for package, module, name in _OUR_IMPORT.findall(firmware_source("main")):
+        stub = modules[(package + module).decode()].splitlines()
+        modules[PACKAGE] += next(line for line in stub if line.endswith(b" as " + name)) + b"\n"
     stubs = set() if all_stubs else {*program.exports} - {f"{PACKAGE}.{n}" for n in _FLASHED_STUBS}
-    laid_out = {
+    return {
         paths.get(module, f"lib/{module.replace('.', '/')}.py"): source
         for module, source in modules.items()
         if module not in stubs
     }
-    return laid_out, homes
 
 
 def _without_unread(program: Program) -> Program:
