@@ -1,3 +1,3 @@
 """The SQLite database of records."""
 
-__all__ = ["database", "process_lock", "query", "rows", "scan", "schema", "store", "writer"]
+__all__ = ["commands", "database", "query", "rows", "scan", "schema", "store", "writer"]

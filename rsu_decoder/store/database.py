@@ -6,7 +6,7 @@ import os
 import sqlite3
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -120,6 +120,18 @@ def connect_to_change(path: Path) -> sqlite3.Connection:
         if _format(connection, path) < FORMAT:
             raise StoreError(f"{path} is from an earlier release; restart the daemon to upgrade it")
     return connection
+
+
+def copy_database(path: Path, copy: Path) -> int:
+    """As of one moment, into one file that needs no log beside it. Gives the number of records."""
+    copy.touch(0o600)
+    with closing(connect_to_read(path)) as source, closing(sqlite3.connect(copy)) as target:
+        with explained(copy):
+            source.backup(target)
+        with explained(path):  # any damage to the copy is the original's
+            target.execute("PRAGMA journal_mode = DELETE")
+            check_whole(target, path)
+            return int(target.execute("SELECT count(*) FROM records").fetchone()[0])
 
 
 def check_whole(connection: sqlite3.Connection, path: Path) -> None:

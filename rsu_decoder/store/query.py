@@ -33,7 +33,7 @@ ALIVE_S = 60.0
 
 Cause = Literal["stopped", "port", "offline"]
 
-_PAGE = 1000  # no read stays open while a pager waits, which would make the daemon's log grow
+PAGE = 1000  # no read stays open while a pager waits, which would make the daemon's log grow
 _SEARCHED_ROWS = 1_000_000  # for each node's newest, where no daemon has noted them yet
 
 _log = logging.getLogger(__name__)
@@ -112,7 +112,7 @@ def stored_records(
     bad_ids: set[int] = set()
     with reading(path) as connection:
         first, end = id_span(connection, table, wanted, last)
-        page = f"SELECT id, {COLUMNS} {matching} LIMIT {_PAGE}"
+        page = f"SELECT id, {COLUMNS} {matching} LIMIT {PAGE}"
         while rows := connection.execute(page, (first, end, *values)).fetchall():
             yield from (record for _, record in read_rows(rows, bad_ids))
             first = max(rows[-1][0], first or 0) + 1  # onwards, even if that id is garbled

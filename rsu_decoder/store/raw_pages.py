@@ -40,19 +40,32 @@ class RawPages:
         most = in_file + 2**24  # past which a frame's page number is garbled
         self.count = max([in_file, *(number for number in self._in_wal if number < most)])
 
-    def rows(self, number: int) -> tuple[list[Row], int]:
-        """Those on the page that are whole, and how many are not."""
+    def rows(self, number: int, *, search: bool = False) -> list[Row]:
+        """Those on the page that are whole.
+
+        With `search`, a page whose header does not account for its bytes is searched byte by byte
+        for the rows of a table with rowids. That finds false ones too, which the caller must sift.
+        """
         page = self._page(number)
         kind, cells = _cells(page, number)
-        if kind == _TABLE_INTERIOR:
-            return [], 0
-        rows = []
+        rows, used = [], 0
         for at in cells:
             with suppress(IndexError, ValueError, struct.error):
-                rows.append(
-                    self._row(page, at + 4 * (kind == _INDEX_INTERIOR), kind == _TABLE_LEAF)
-                )
-        return rows, len(cells) - len(rows)
+                start = at + 4 * (kind in (_TABLE_INTERIOR, _INDEX_INTERIOR))
+                if kind == _TABLE_INTERIOR:
+                    end = _varint(page, start)[1]
+                else:
+                    row, end = self._row(page, start, kind == _TABLE_LEAF)
+                    rows.append(row)
+                used += end - at
+        first_used, fragments = int.from_bytes(page[5:7], "big"), page[7]
+        is_whole = kind in _KINDS and first_used + used + fragments == self.size
+        if search and not (is_whole and len(set(cells)) == len(cells)):
+            rows = []
+            for at in range(8, self.size):
+                with suppress(IndexError, ValueError, struct.error):
+                    rows.append(self._row(page, at, True)[0])
+        return rows
 
     def tree(self, root: int, seen: bytearray) -> Iterator[int]:
         """The pages that a root leads to, highest keys first. Each is marked in `seen`."""
@@ -88,7 +101,8 @@ class RawPages:
         except OSError:  # a sector that the card cannot read
             return bytes(self.size)
 
-    def _row(self, page: bytes, at: int, has_rowid: bool) -> Row:
+    def _row(self, page: bytes, at: int, has_rowid: bool) -> tuple[Row, int]:
+        """Also gives where its cell ends."""
         length, at = _varint(page, at)
         rowid, at = _varint(page, at) if has_rowid else (None, at)
         if length > _MAX_ROW_BYTES:
@@ -105,7 +119,7 @@ class RawPages:
                 raise ValueError("its overflow is gone")
             page = self._page(number)
             data, link = data + _intact(page, 4, min(size, 4 + length - len(data))), page[:4]
-        return rowid, _values(data)
+        return (rowid, _values(data)), at + local + 4 * (local < length)
 
 
 def _cells(page: bytes, number: int) -> tuple[int, tuple[int, ...]]:

@@ -186,7 +186,7 @@ class Rescue:
 
         def rows_found(pages: RawPages) -> int:
             numbers = range(2, pages.count + 1, pages.count // _SAMPLED_PAGES + 1)
-            rows = chain.from_iterable(pages.rows(number)[0] for number in numbers)
+            rows = chain.from_iterable(pages.rows(number) for number in numbers)
             shapes = self._shapes.values()
             return sum(any(shape.fits(row) for shape in shapes) for row in rows) * numbers.step
 
@@ -195,7 +195,7 @@ class Rescue:
     def _page_order(self) -> Iterator[tuple[int, str | None]]:
         """Each page, with the table or index whose tree leads to it."""
         pages, seen = self._pages, bytearray(self._pages.count + 1)
-        entries = [row for number in pages.tree(1, seen) for _, row in pages.rows(number)[0]]
+        entries = [row for number in pages.tree(1, seen) for _, row in pages.rows(number)]
         entries = [row for row in entries if len(row) == 5 and type(row[3]) is int]
         for kind, name, table, _, sql in entries:
             if kind == "table" and name == table and type(name) is type(sql) is str:
@@ -232,18 +232,19 @@ class Rescue:
             self._shapes = _shapes(connection)
 
     def _read_page(self, number: int, owner: str | None, batch: Batch) -> None:
-        rows, unreadable = self._pages.rows(number)
+        rows = self._pages.rows(number, search=owner in TABLES)
         shape = self._shapes.get(owner or "")
         fitting = list(filter(shape.fits, rows)) if shape else []
-        if rows and not fitting:  # it has no tree, or a garbled pointer led here
-            shape = self._likeliest(rows)
+        if not fitting:  # it has no tree, or a garbled pointer led here
+            rows = self._pages.rows(number) if owner in TABLES else rows
+            shape = self._likeliest(rows) if rows else None
             fitting = list(filter(shape.fits, rows)) if shape else []
         if not shape:
             return
         kept = list(map(shape.values, fitting))
         if shape.table in TABLES:
             kept = [values for values in kept if shape.is_sound_packet(values)]
-            batch.bad += unreadable + len(rows) - len(kept)
+            batch.bad += len(fitting) - len(kept)
         for values in kept:
             batch.rows[shape.table, len(values)].append(values)
 

@@ -39,7 +39,7 @@ from rsu_decoder.common.worker import Worker
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard, Run
 from rsu_decoder.pipeline.report import Report, read_report
-from rsu_decoder.store import database, waiting_rows
+from rsu_decoder.store import database
 from rsu_decoder.store.database import DamagedStoreError, StoreUnavailableError
 from rsu_decoder.store.query import ALIVE_S, Cause, Outage
 from rsu_decoder.store.rescue import Batch, Rescue, WholeFileCheck, gather_log, set_aside
@@ -47,10 +47,10 @@ from rsu_decoder.store.retention import Retention
 from rsu_decoder.store.schema import Table
 from rsu_decoder.store.store import Correction, Store, peek_guard
 
-RETRY_S = _RETRY_S = 2.0
+RETRY_S = 2.0
 SYNC_S = 8.0
 """With the wait for `tidy`, a power cut costs 10 s. More syncs would wear a card out."""
-MAX_WAITING = waiting_rows.MAX_WAITING
+MAX_WAITING = 20_000
 """Records: about 10 MB, and four hours of 14 nodes' readings."""
 
 _MAX_WAITING_REPORTS = 2000

@@ -19,7 +19,7 @@ RECORDS = [
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(query, "_PAGE", 2)
+    monkeypatch.setattr(query, "PAGE", 2)
     path = tmp_path / "a ?#% é.db"
     with closing(Store(path)) as store:
         store.add(RECORDS)
