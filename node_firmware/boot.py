@@ -126,6 +126,7 @@ def _has_room() -> bool:
 
 def _stop_app(node: Node, our_timers: int, modules: "dict[str, Any]", ours: "list[str]") -> None:
     """Let go of all that it holds. Nothing is allocated until then."""
+    node.handler = None
     while len(node.timers) > our_timers:
         node.timers.pop()
     for _ in range(len(modules)):

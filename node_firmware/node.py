@@ -18,7 +18,9 @@ _MAX_ERROR_BYTES = const(20)
 
 
 class Node:
-    """An application may use `id`, `leaf`, `max_payload`, `send`, `every` and `counters`."""
+    """An application may use `id`, `leaf`, `max_payload`, `send`, `every`, `on_message` and
+    `counters`.
+    """
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Node:
         self.max_payload = self.relay.max_payload
         self._due_ms = clock.ticks_ms()
         self.on_other = None  # type: Callable[[bytes, bytes], bool] | None
+        self.handler = None  # type: Callable[[bytes], object] | None
 
         def poll(
             receive: "Any" = radio.receive,
@@ -110,6 +113,10 @@ class Node:
         first_ms = interval_ms - (interval_ms >> 8) * self._phase
         clock = self._clock
         self.timers.append([clock.ticks_add(clock.ticks_ms(), first_ms), interval_ms, callback])
+
+    def on_message(self, callback: "Callable[[bytes], object]") -> None:
+        """Call `callback(message)` with the bytes of each `ncee send`."""
+        self.handler = callback
 
     def counters(self) -> "dict[str, int]":
         """Packets sent, and those dropped by cause."""

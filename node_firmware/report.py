@@ -19,8 +19,9 @@ IS_LEAF = const(2)
 NO_PARENT = const(255)  # where older firmware names its parent, which gave whole paths away
 
 # The mark, uptime, NO_PARENT, the parent's failures, free heap, supply, release, flags,
-# the application's mark and packets sent. Then the COUNTERS, and the name of the last exception.
-HEAD = ">4sIBBHHBBHI"
+# the application's mark, the end of the radio's address and packets sent. Then the COUNTERS, and
+# the name of the application's last exception.
+HEAD = ">4sIBBHHBBH4sI"
 COUNTERS = (
     "send_failed", "queue_full", "no_route", "hop_limit", "repeated",
     "malformed", "foreign", "bad_beacon", "radio_error", "app_error",
@@ -42,10 +43,13 @@ def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_i
             return
         timer[0], timer[1] = clock.ticks_add(since_ms, config.report_ms), config.report_ms
         free = supply_mv = 0
+        address = bytes(4)
         if hasattr(gc, "mem_free"):
             gc.collect()
             free = min(gc.mem_free(), 0xFFFF)
         try:
+            if config.downlink:  # which must name each relay on the way down
+                address = radio.atcmd("SL")
             supply_mv = radio.atcmd("%V")
         except Exception:  # the rest is worth sending
             pass
@@ -61,6 +65,7 @@ def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_i
             RELEASE,
             HAS_DOWNLINK * config.downlink | IS_LEAF * config.leaf,
             config.app_mark,
+            address,
             counters["sent"],
         )
         for name in COUNTERS:

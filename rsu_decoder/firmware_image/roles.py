@@ -15,7 +15,7 @@ Role = tuple[tuple[str, int | None], ...]
 
 
 def role_of(config: NodeConfig) -> Role:
-    names = ["leaf", "hmac", "bench"]
+    names = ["leaf", "hmac", "bench", "downlink"]
     names += ["seal"] * (not config.bench)  # a bench tries every level
     names += [name for name in ("next_hop", "neighbours") if getattr(config, name) is None]
     return tuple((name, getattr(config, name)) for name in names)

@@ -103,7 +103,7 @@ def live_heap(net, *, strained, bench=False):
     [
         ((15, 4, "ncee", "source", 10), False, 19.1, 21.1),
         ((15, 6, "ncee", "source", 16), False, 19.3, 21.2),
-        ((50, 10, "ncee", "source", 48), False, 20.3, 22.1),
+        ((50, 10, "ncee", "source", 48), False, 20.5, 22.3),
         ((100, 12, "ncee", "path", 76), False, 21.7, 23.4),
         ((255, 8, "ncee", "source", 64), False, 22.6, 24.3),
         ((15, 4, "ncee", "source", 10), True, 22.7, 24.7),

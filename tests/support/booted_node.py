@@ -45,7 +45,7 @@ class Hardware:
         """The 32-bit build can collect only as its last act."""
 
     def atcmd(self, command):
-        return 255
+        return b"\0\0\0\1" if command == "SL" else 255
 
     def sleep_ms(self, ms):
         pass

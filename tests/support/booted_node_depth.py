@@ -34,7 +34,7 @@ class Hardware:
         self.sent += 1
 
     def atcmd(self, command):
-        return 95
+        return b"\0\0\0\1" if command == "SL" else 95
 
     def sleep_ms(self, ms):
         pass

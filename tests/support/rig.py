@@ -116,6 +116,8 @@ class Rig:
         return self.inbox.popleft() if self.inbox else None
 
     def atcmd(self, command, value=None):
+        if command == "SL":
+            return virtual_address(self.config.node)[4:]
         if value is not None:
             self.failures[command] = value
         return self.failures.get(command, self.config.frame_bytes)

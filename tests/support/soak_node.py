@@ -55,7 +55,7 @@ class Radio:
             self.last = bytes(payload)
 
     def atcmd(self, command):
-        return 255
+        return b"\0\0\0\1" if command == "SL" else 255
 
 
 def travel(configs, payload):

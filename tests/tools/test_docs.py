@@ -11,6 +11,8 @@ import pytest
 from cli import ncee
 from ncee_tools.main import COMMANDS, parse
 
+from tools import need
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -36,7 +38,9 @@ def check_parses(line):
 @pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
 @pages_with("sh")
 def test_a_pages_commands_run(page, tmp_path):
-    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    for program in set(re.findall(r"\b(?:mosquitto\w*|tshark)\b", "".join(blocks(page, "sh")))):
+        need(program)
+    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"], "/usr/sbin"])
     done = subprocess.run(
         ["bash", "-e", "-c", "".join(blocks(page, "sh"))],
         cwd=tmp_path,
