@@ -169,6 +169,13 @@ def sleep(duration_ms: int, pin_wake: bool) -> "tuple[int, int]":
     return slept_ms, utime.ticks_diff(utime.ticks_ms(), start)
 
 
+def reset_cause() -> "tuple[int, int]":
+    """That of the last reset, and what a watchdog's would be."""
+    import machine
+
+    return machine.reset_cause(), machine.WDT_RESET
+
+
 def write_files(name: str) -> "str | None":
     """Does with files what a push does, and deletes them. Returns what went wrong."""
     import uos
@@ -190,8 +197,8 @@ def write_files(name: str) -> "str | None":
             for count in range(41):
                 if written.read(64) != bytes(range(64 * (count < 40))):
                     fault = "a file does not read back as it was written"
-        if names[1] not in uos.listdir():
-            fault = "an empty file is not kept"
+        if names[1] not in [entry[0] for entry in uos.ilistdir("/flash")]:
+            fault = "an empty file is not listed"
     finally:
         remove_them()
     return fault

@@ -19,7 +19,7 @@ def _words(text: str) -> frozenset[str]:
 BUILTINS = _words(
     """abs all any bool bytearray bytes chr classmethod dict dir float getattr globals hasattr hex
     int isinstance len list max min object open ord pow print property range repr round setattr
-    sorted staticmethod str sum super tuple type zip
+    sorted staticmethod str sum super tuple type zip __import__
     AttributeError Exception ImportError IndexError KeyError KeyboardInterrupt MemoryError NameError
     OSError RuntimeError SystemExit TypeError ValueError"""
 )
@@ -34,18 +34,18 @@ _STRUCT = _words("calcsize pack pack_into unpack unpack_from")
 MODULES = {
     "gc": _words("collect mem_alloc mem_free"),
     "hashlib": _words("sha256"),
-    "machine": _words("HARD_RESET WDT reset"),
+    "machine": _words("HARD_RESET WDT WDT_RESET reset reset_cause"),
     "micropython": _words("const kbd_intr"),
     "struct": _STRUCT,
-    "sys": _words("modules stdin"),
+    "sys": _words("modules print_exception stdin"),
     "uhashlib": _words("sha256"),
-    "uos": _words("listdir remove sync urandom"),
+    "uos": _words("ilistdir listdir remove sync urandom"),
     "ustruct": _STRUCT,
     "utime": _words("sleep_ms ticks_add ticks_diff ticks_ms ticks_us"),
-    "xbee": _words("PIN_WAKE XBee atcmd receive transmit"),
+    "xbee": _words("ADDR_BROADCAST PIN_WAKE XBee atcmd receive transmit"),
 }
 METHODS = {
-    "b''": _words("decode endswith find index join replace split startswith strip"),
+    "b''": _words("decode endswith find index join lower replace split startswith strip"),
     "''": _words("encode"),
     "[]": _words("append clear extend index insert pop remove sort"),
     "{}": _words("clear get items keys pop popitem setdefault update values"),

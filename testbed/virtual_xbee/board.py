@@ -14,6 +14,7 @@ from testbed.peripherals.calls import Peripherals
 from testbed.peripherals.file_system import PowerCut
 from testbed.virtual_xbee.parameters import Model, Parameters
 
+SOFT_RESET, HARD_RESET, WATCHDOG_RESET, POWER_ON = range(4)  # as `machine` numbers them
 _STDIN_BYTES = 4096  # typing that a script never reads is dropped past this
 _CTRL_C = b"\x03"
 _POLL_NAP_US = 1000
@@ -58,7 +59,8 @@ class RealTimeBoard:
     under way would have ended.
     """
 
-    def __init__(self, chip: Chip, idle_nap_s: float) -> None:
+    def __init__(self, chip: Chip, idle_nap_s: float, last_reset: int = POWER_ON) -> None:
+        self.last_reset = last_reset
         self.watchdog_due = math.inf
         self.watchdog_is_hard = False
         self.interrupted_at: float | None = None
@@ -149,14 +151,15 @@ class RealTimeBoard:
             self._chip.reset()
             raise PowerOff from None
 
-    def sleep_now(self, ms: int, pin_wake: bool) -> int:
+    def sleep_now(self, timeout_ms: int | None, pin_wake: bool) -> int:
         """The milliseconds that passed. The watchdog rests meanwhile, and then starts afresh."""
         chip, start = self._chip, time.perf_counter()
+        asked_s = _MAX_SLEEP_US / 1e6 if timeout_ms is None else timeout_ms / 1000
         if chip.parameters["SM"] != _PROGRAM_SLEEP:
             raise OSError(_EALREADY, "SM is not 6")
         self._was_pin_pulsed = False
         pin_s = chip.seconds_to_pin_wake() if pin_wake else math.inf
-        end = start + min(ms / 1000, pin_s, _MAX_SLEEP_US / 1e6)
+        end = start + min(asked_s, pin_s, _MAX_SLEEP_US / 1e6)
 
         def is_over() -> bool:
             return time.perf_counter() >= end or (pin_wake and self._was_pin_pulsed)
@@ -174,9 +177,12 @@ class RealTimeBoard:
         finally:
             chip.wake_up()
             self.feed_watchdog()
-        is_by_pin = pin_wake and (self._was_pin_pulsed or pin_s < ms / 1000)
+        is_by_pin = pin_wake and (self._was_pin_pulsed or pin_s < asked_s)
         self._wake_reason = _PIN_WAKE if is_by_pin else _TIMER_WAKE
         return round((time.perf_counter() - start) * 1000)
+
+    def reset_cause(self) -> int:
+        return self.last_reset
 
     def wake_reason(self) -> int:
         return self._wake_reason

@@ -22,7 +22,13 @@ from testbed.peripherals.wiring import Wiring
 from testbed.virtual_xbee.adapter import LOW_LATENCY, Adapter
 from testbed.virtual_xbee.api_frames import frame, receive_frame
 from testbed.virtual_xbee.api_mode import at_result, serve_frame
-from testbed.virtual_xbee.board import RealTimeBoard
+from testbed.virtual_xbee.board import (
+    HARD_RESET,
+    POWER_ON,
+    SOFT_RESET,
+    WATCHDOG_RESET,
+    RealTimeBoard,
+)
 from testbed.virtual_xbee.command_mode import read_data, serve_bootloader, serve_commands
 from testbed.virtual_xbee.ether import Ether
 from testbed.virtual_xbee.file_commands import FileCommands
@@ -31,7 +37,7 @@ from testbed.virtual_xbee.python import Python, version_of
 from testbed.virtual_xbee.uart import Uart
 
 _TRANSPARENT, _API, _ESCAPED_API, _REPL = 0, 1, 2, 4
-_MODEM_STATUS, _HARDWARE_RESET, _WATCHDOG_RESET = 0x8A, 0, 1
+_MODEM_STATUS = 0x8A
 RESET_DELAY_S = 0.1  # from ATFR's reply, by Digi's guide
 _HELD_BYTES = 2048  # output kept while the UART is in command mode
 _PACKET_GAP_CHARS = 3  # the silence that ends a packet in transparent mode
@@ -97,7 +103,7 @@ class VirtualRadio:
         self._held: bytes | None = None
         self._output_lock = threading.Lock()
         self._reset_at = math.inf
-        self._reset_cause = _HARDWARE_RESET
+        self._reset_cause = POWER_ON
         self._wants_bootloader = self._is_closing = False
         self._is_up = threading.Event()
         self._thread = threading.Thread(target=self._live, daemon=True)
@@ -118,7 +124,7 @@ class VirtualRadio:
         self._is_closing = True
 
     def reset(self, delay_s: float = 0) -> None:
-        self._reset_cause, self._reset_at = _HARDWARE_RESET, time.monotonic() + delay_s
+        self._reset_cause, self._reset_at = HARD_RESET, time.monotonic() + delay_s
 
     def pulse_wake_pin(self) -> None:
         if self.parameters["D8"]:
@@ -260,7 +266,7 @@ class VirtualRadio:
     def _live(self) -> None:
         while not self._is_closing:
             self._reset_at = math.inf
-            self.board = RealTimeBoard(self, self._idle_nap_s)
+            self.board = RealTimeBoard(self, self._idle_nap_s, self._reset_cause)
             try:
                 if self._wants_bootloader:
                     self._wants_bootloader, self._held = False, bytes(_HELD_BYTES)
@@ -285,7 +291,7 @@ class VirtualRadio:
         self._held, self.uart.has_gaps = None, False
         self._show_mode(mode)
         if (mode := self.parameters["AP"]) in (_API, _ESCAPED_API):
-            status = bytes((_MODEM_STATUS, self._reset_cause))
+            status = bytes((_MODEM_STATUS, self._reset_cause == WATCHDOG_RESET))
             self.uart.write(frame(status, escaped=mode == _ESCAPED_API))
         if self.model.has_python:
             self._start_python()
@@ -342,7 +348,7 @@ class VirtualRadio:
         now, board = time.monotonic(), self.board
         has_starved = now > board.watchdog_due
         if has_starved and board.watchdog_is_hard:
-            self._reset_cause, self._reset_at = _WATCHDOG_RESET, now
+            self._reset_cause, self._reset_at = WATCHDOG_RESET, now
         if self._is_closing or now >= self._reset_at:
             raise _Reset
         if self._python and (has_starved or self._python.wants_reboot):
@@ -350,6 +356,7 @@ class VirtualRadio:
                 board.feed_watchdog()
             self._stop_python()
             self.peripherals.restart()
+            board.last_reset = WATCHDOG_RESET if has_starved else SOFT_RESET
             self._start_python()
         elif self._python:
             self._python.enforce_interrupt()

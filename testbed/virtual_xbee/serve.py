@@ -1,11 +1,14 @@
 """A whole network of real-time radios, each on a pty for other programs to open."""
 
+import logging
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.printable import printable
 from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
@@ -23,6 +26,9 @@ _DESCRIPTORS_PER_RADIO = 4  # a pty's two ends, and the pipes to an interpreter
 _SPARE_DESCRIPTORS = 64
 _MIN_IDLE_NAP_S = 0.04
 _IDLE_WAKES_PER_S = 500  # over all radios, so a large network naps for longer
+_MAX_ERRORS_SHOWN = 20  # different ones, for each node
+
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -68,11 +74,33 @@ def serve_radios(
                     idle_nap_s=max(_MIN_IDLE_NAP_S, count / _IDLE_WAKES_PER_S),
                     wiring=wiring_of(node),
                 )
+                radio.on_print = _ErrorLog(network, node).hear
                 radios.append(stack.enter_context(radio))
             yield {radio.number: radio.port for radio in radios}
         finally:
             for radio in radios:
                 radio.switch_off()
+
+
+class _ErrorLog:
+    """Shows each different exception that a node prints, once, with the application's line."""
+
+    def __init__(self, network: Network, node: int) -> None:
+        self._node = network.name(node)
+        self._app = network.app_path(node) or "the default application"
+        self._printed = b""
+        self._shown: set[str] = set()
+
+    def hear(self, data: bytes) -> None:
+        self._printed = (self._printed + data)[-4096:]
+        text = self._printed.decode(errors="replace")
+        if found := re.search(r"Traceback .*\n((?: .*\n)*)(\S.*)\r\n", text):
+            self._printed = b""
+            lines = re.findall(r'ncee_(?:app|\d+)\.py", line (\d+)', found[1])
+            error = f"{self._app}, line {lines[-1]}: {found[2]}" if lines else found[2]
+            if error not in self._shown and len(self._shown) < _MAX_ERRORS_SHOWN:
+                self._shown.add(error)
+                _log.warning("%s", printable(f"node {self._node}: {error}"))
 
 
 def _addresses(network: Network) -> dict[int, bytes]:

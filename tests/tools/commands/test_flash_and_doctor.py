@@ -39,12 +39,23 @@ def network(tmp_path):
 
 
 @pytest.fixture
-def ncee(monkeypatch, capsys):
+def checks(monkeypatch):
+    """Chooses the checks of the self-test, which together take seconds. With no names, all."""
+    every = selftest.CHECKS
+
+    def choose(*names):
+        monkeypatch.setattr(selftest, "CHECKS", {name: every[name] for name in names or every})
+
+    choose("SHA-256", "embedding", "speed")
+    return choose
+
+
+@pytest.fixture
+def ncee(monkeypatch, capsys, checks):
     """In this process, where waits are short and the only ports are those that a test lists."""
     monkeypatch.setattr(choice, "candidate_ports", list)
     monkeypatch.setattr(choice, "can_ask", bool)
     monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr(selftest, "MAX_LISTEN_MS", 100)
 
     def run(*words, status=0):
         monkeypatch.setattr(sys, "argv", ["ncee", *map(str, words)])
@@ -163,17 +174,15 @@ def test_a_mistake_is_one_line(ncee, network, tmp_path, monkeypatch, words, mess
 
 
 @pytest.mark.parametrize("python", dict.fromkeys([find_micropython(), None]), ids=bool)
-def test_the_doctor_passes_a_good_node_and_tells_no_secret(
-    ncee, radios, network, monkeypatch, python
-):
-    monkeypatch.setattr(selftest, "MAX_LISTEN_MS", 8000)
+def test_the_doctor_passes_a_good_node_and_tells_no_secret(ncee, radios, network, checks, python):
+    checks()
     radio = node(radios, network, micropython=python)
     node(radios, network, 2)
     before = files_on(radio), radio.parameters.saved
     found = findings(ncee, radio, network.folder)
-    checks = ("SHA-256", "timer step", "embedding", "failed send", "neighbours", "restart", "files")
-    checks += ("adapter", "sleep", "file writing", "flash room", "retuning")
-    assert [check for check in checks if not found[check].startswith("ok")] == []
+    passed = ("SHA-256", "timer step", "embedding", "failed send", "neighbours", "restart", "files")
+    passed += ("adapter", "sleep", "file writing", "flash room", "last reset", "retuning")
+    assert [check for check in passed if not found[check].startswith("ok")] == []
     assert (files_on(radio), radio.parameters.saved) == before
     secrets, config = network.secrets, network.node_config(1)
     hashes = [hashlib.sha256(data).digest() for data in before[0].values()]
@@ -277,7 +286,8 @@ def test_the_doctor_tests_a_chain_node_behind_a_slow_adapter(ncee, radios, tmp_p
     assert "--speed " in found["speed"]
 
 
-def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch):
+def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch, checks):
+    checks("built-ins")
     monkeypatch.setitem(vocabulary.MODULES, "xbee", frozenset({"transmit", "feed"}))
     found = findings(ncee, node(radios, network), network.folder, status=1)
     assert found["built-ins"].startswith("fail it lacks xbee.feed;")
@@ -292,24 +302,26 @@ def test_the_doctor_passes_a_node_that_runs_from_source_files(ncee, radios, netw
     ("transmit", "eagain"),
     [("raises", True), ("counters", False), ("counters", True), ("silent", True)],
 )
-def test_the_doctor_tells_what_digi_leaves_open(radios, network, transmit, eagain):
+def test_the_doctor_tells_what_digi_leaves_open(radios, network, checks, transmit, eagain):
+    checks("failed send", "sleep")
     ether = Ether(model=RadioModel(transmit=transmit, eagain=eagain))
     model = Model(ticks_count_sleep=eagain)
     radio = node(radios, network, ether=ether, model=model, saved={"PS": 0})
     with open_session(radio.port, BAUDS[::-1]) as session:
-        results = selftest.SelfTest(RawRepl(session)).run("failed send", "sleep")
+        results = selftest.SelfTest(RawRepl(session)).run()
         send, sleep = (result.detail for result in results)
     assert send.endswith(f"--transmit {transmit}{' --eagain' * eagain})")
     assert sleep.startswith("ticks_ms counts sleep" if eagain else "ticks_ms stands still")
 
 
-def test_the_doctor_sees_a_radio_that_a_program_cannot_retune(radios, network):
+def test_the_doctor_sees_a_radio_that_a_program_cannot_retune(radios, network, checks):
+    checks("retuning")
     radio, _ = node(radios, network, saved={"PS": 0}), node(radios, network, 2)
     atcmd = radio.atcmd
     radio.atcmd = lambda name, value: None if name == "AC" else atcmd(name, value)
     with open_session(radio.port, BAUDS[::-1]) as session:
         test = selftest.SelfTest(RawRepl(session))
-        result = wait_until(lambda: (one := next(test.run("retuning"))).status != "note" and one)
+        result = wait_until(lambda: (one := next(test.run())).status != "note" and one)
     assert result.status == "fail"
     assert "after a program has changed CH" in result.detail
 

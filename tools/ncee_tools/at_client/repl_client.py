@@ -33,7 +33,9 @@ def watch_start(line: Line) -> Start:
     output = line.read_until(_RUNNING + rb"|\n\w*(Error|Exception|Exit)\b.*>>> ", START_S) or b""
     if running := re.search(_RUNNING, output):
         failure = re.search(r"app error: (.*)", _text(output))
-        return Start(int(running[1]), failure[1].strip() if failure else None)
+        lines = re.findall(r'ncee_(?:app|\d+)\.py", line (\d+)', _text(output))
+        where = f" in line {lines[-1]}" if lines else ""
+        return Start(int(running[1]), failure[1].strip() + where if failure else None)
     errors = re.findall(r"^\w*(?:Error|Exception|Exit)\b.*", _text(output), re.MULTILINE)
     return Start(None, errors[-1].strip() if errors else NO_OUTPUT)
 

@@ -8,14 +8,17 @@ from ncee_tools.at_client.identity import Identity
 from ncee_tools.at_client.session import at_text
 from ncee_tools.diagnosis.selftest import CheckResult, SelfTest
 from ncee_tools.flashing.job import role
-from ncee_tools.flashing.plan import APPS, OLDER_MODULES_CA
+from ncee_tools.flashing.plan import APPS, OLDER_MODULES_CA, is_pushed
 from node_firmware import wire
 from rsu_decoder.firmware_image.compiler import compile_image, compiler_for
-from rsu_decoder.firmware_image.sources import CONFIG_FILE, node_image
+from rsu_decoder.firmware_image.linker import PACKAGE
+from rsu_decoder.firmware_image.sources import CONFIG_FILE, MAIN_FILE, node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY, line_baud, wanted_settings
 from rsu_decoder.network.settings import BAUD_RATES
+
+_PUSHED_FIELDS = ("reading_ms", "report_ms", "beacon_ms", "deaf_reset_s", "app_mark")
 
 
 def compare(
@@ -123,6 +126,17 @@ def _files(
     config = network.node_config(found.node, bench=found.bench)
     config = replace(config, next_hop_address=found.next_hop_address)
     wanted = hashes_of(config)
+    has_taken_push = any(path.endswith(".keep") and is_pushed(path) for path in hashes)
+    hashes = {path: digest for path, digest in hashes.items() if not is_pushed(path)}
+    if has_taken_push:  # which overrides the files of the configuration and the application
+        if wrong := [path for path in differing(wanted) if PACKAGE in path or path == MAIN_FILE]:
+            return CheckResult("files", "fail", f"out of date, missing or extra: {wrong[0]}; {fix}")
+        config = replace(config, app_mark=network.app_mark(found.node))
+        if any(getattr(found, name) != getattr(config, name) for name in _PUSHED_FIELDS):
+            return CheckResult(
+                "files", "fail", "it lacks the folder's last change; run 'ncee push'"
+            )
+        return CheckResult("files", "ok", "up to date, with what was pushed to it")
     if wrong := differing(wanted):
         if found.nodes < config.nodes:
             rows = config.signatures[: len(config.signatures) // config.nodes * found.nodes]

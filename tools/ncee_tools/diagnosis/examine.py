@@ -20,7 +20,7 @@ from ncee_tools.at_client.session import RefusedError, Session, at_text, open_se
 from ncee_tools.diagnosis.comparison import compare
 from ncee_tools.diagnosis.selftest import CheckResult, SelfTest
 from ncee_tools.flashing.job import BYTECODES
-from ncee_tools.flashing.plan import is_module
+from ncee_tools.flashing.plan import is_module, is_pushed
 from rsu_decoder.common.errors import RadioError
 from rsu_decoder.firmware_image.compiler import compiler_for
 from rsu_decoder.firmware_image.sources import MAIN_FILE
@@ -29,6 +29,7 @@ from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.radio_setup import FAST_RSU_BAUD, MEANINGS, WRITE_ONLY
 from rsu_decoder.network.settings import RadioSettings
 
+_DIGI_PREFIX = bytes.fromhex("0013A200")
 _USB_SERIAL = Path("/sys/bus/usb-serial/devices")
 
 
@@ -102,6 +103,9 @@ def _examine_radio(session: Session, network: Network | None) -> Iterator[CheckR
     check_suitable(identity, network, as_node=False)
     if not identity.can_be_node:
         yield CheckResult("module", "note", "it can be the RSU's radio, but not a node")
+    if not identity.address.startswith(_DIGI_PREFIX):
+        fix = "so 'ncee send' and 'ncee push' cannot reach it, nor pass through it"
+        yield CheckResult("address", "note", f"it does not begin with 0013A200, {fix}")
     settings = _read_settings(session)
     yield CheckResult("AT values", "ok", " ".join(f"{n}={at_text(v)}" for n, v in settings.items()))
     try:
@@ -130,11 +134,14 @@ def _read_settings(session: Session) -> dict[str, int]:
 
 
 def _hash_our_files(files: RadioFiles) -> dict[str, str]:
+    """Those that were pushed are only listed."""
     sizes = files.sizes()
     paths = list(filter(is_module, sizes))
     if paths and MAIN_FILE in sizes:
         paths.append(MAIN_FILE)
-    return {path: files.sha256(path) for path in paths}
+    return {path: files.sha256(path) for path in paths} | dict.fromkeys(
+        filter(is_pushed, sizes), ""
+    )
 
 
 def _test_node(

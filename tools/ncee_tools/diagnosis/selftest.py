@@ -21,7 +21,7 @@ WORKLOAD_INSTRUCTIONS = 2_850_000
 _CHECKS_AT_ONCE = 12  # a radio compiles them in what is left of its heap
 _MIN_FREE_BYTES = 4096  # for the routing table and the packets that wait for a route
 _FINE_STEP_US = 100
-MAX_LISTEN_MS = 8000  # the whole test must end before the stopped firmware's watchdog does
+_MAX_LISTEN_MS = 8000  # the whole test must end before the stopped firmware's watchdog does
 _CALL_S = 10.0
 _SLEEP_MS = 200
 _TEST_FILE = "ncee_doctor"
@@ -52,28 +52,12 @@ class SelfTest:
         self.config = NodeConfig(**found)
         self._scheme = scheme_of_kind(self.config.kind)
 
-    def run(self, *names: str) -> Iterator[CheckResult]:
-        """These checks, or all."""
-        checks = {
-            "free heap": self._heap,
-            "built-ins": self._vocabulary,
-            "SHA-256": self._sha256,
-            "timer step": self._timer,
-            "speed": self._speed,
-            "random bytes": self._random,
-            "embedding": self._embedding,
-            "failed send": self._failed_send,
-            "neighbours": self._neighbours,
-            "UART input": self._uart,
-            "sleep": self._sleep,
-            "file writing": self._file_writing,
-            "retuning": self._retuning,  # the last, since it leaves a wrong link key
-        }
+    def run(self) -> Iterator[CheckResult]:
         is_needed = {"sleep": self.config.leaf}
-        is_needed |= dict.fromkeys(("file writing", "retuning"), self.config.downlink)
-        for name in names or checks:
+        is_needed |= dict.fromkeys(("file writing", "last reset", "retuning"), self.config.downlink)
+        for name, check in CHECKS.items():
             try:
-                yield checks[name](name)
+                yield check(self, name)
             except RemoteError as error:
                 if is_needed.get(name, True):
                     advice = f"{_AGAIN}, and report it if this stays"
@@ -182,7 +166,7 @@ class SelfTest:
         )
 
     def _neighbours(self, name: str) -> CheckResult:
-        limit_ms = min(2 * self.config.beacon_ms, MAX_LISTEN_MS)
+        limit_ms = min(2 * self.config.beacon_ms, _MAX_LISTEN_MS)
         foreign, has_address = self._call(
             selftest.listen, self.config.network, limit_ms, timeout_s=_CALL_S + limit_ms / 1000
         )
@@ -214,7 +198,13 @@ class SelfTest:
     def _file_writing(self, name: str) -> CheckResult:
         if fault := self._call(selftest.write_files, _TEST_FILE):
             raise RemoteError(fault)
-        return CheckResult(name, "ok", "a program can write, read and delete files")
+        return CheckResult(name, "ok", "a program can write, read, list and delete files")
+
+    def _last_reset(self, name: str) -> CheckResult:
+        cause, watchdog = self._call(selftest.reset_cause)
+        if cause == watchdog:
+            return CheckResult(name, "note", "by the watchdog: the node had hung, or heard nothing")
+        return CheckResult(name, "ok", f"not by the watchdog (cause {cause})")
 
     def _retuning(self, name: str) -> CheckResult:
         """Whether a program can change CH and KY, shown by a neighbour that stops answering."""
@@ -240,6 +230,24 @@ class SelfTest:
             return CheckResult(name, "ok", "a program's change of CH or KY takes effect at once")
         detail = "a program may set CH and KY, but no neighbour answers to show the effect"
         return CheckResult(name, "note", f"{detail}; is 'ncee rsu' running?")
+
+
+CHECKS = {
+    "free heap": SelfTest._heap,
+    "built-ins": SelfTest._vocabulary,
+    "SHA-256": SelfTest._sha256,
+    "timer step": SelfTest._timer,
+    "speed": SelfTest._speed,
+    "random bytes": SelfTest._random,
+    "embedding": SelfTest._embedding,
+    "failed send": SelfTest._failed_send,
+    "neighbours": SelfTest._neighbours,
+    "UART input": SelfTest._uart,
+    "sleep": SelfTest._sleep,
+    "file writing": SelfTest._file_writing,
+    "last reset": SelfTest._last_reset,
+    "retuning": SelfTest._retuning,  # the last, since it leaves a wrong link key
+}
 
 
 def _used_names() -> set[str]:

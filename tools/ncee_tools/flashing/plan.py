@@ -22,6 +22,7 @@ from rsu_decoder.network.radio_setup import WRITE_ONLY, AtValue, file_room, line
 
 APPS = (APP_FILE, APP_FILE.replace(".py", ".mpy"))
 _MODULES = rf"(ncee_config|ncee_app|{PACKAGE}/.+)\.m?py"
+_PUSHED = r"lib/ncee_(?:(\d+)\.\w+|try)"
 # The start of the SHA-256 of each earlier release's main.py and default application (three forms).
 _EARLIER_STOCK = (
     *("5daf839d498c4d45", "255da9f3f1659ed7", "7bc3a18ea92ced01", "5a1d9af4c9a930f6"),
@@ -68,6 +69,15 @@ def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = 
         and identity.address not in job.network.rsu_addresses
     ):
         plan.notes.append("this radio joins the network's other RSU radios")
+    if (
+        job.is_rsu
+        and job.network.settings.node.downlink
+        and plan.settings.keys() & {"ID", "CH"} == {"CH"}
+    ):
+        plan.warnings.append(
+            f"the nodes may still be on channel {plan.settings['CH'][0]}, which this radio would "
+            "leave; 'ncee push' moves them and this radio together"
+        )
     if format:
         plan.format, plan.upload = True, wanted
     else:
@@ -114,6 +124,8 @@ def _compare_files(files: RadioFiles, job: Job, wanted: dict[str, bytes], plan: 
             plan.upload[path] = data
     # A stale .py hides a new .mpy, and a radio that stops being a node must not keep its keys.
     plan.remove = [path for path in sizes if is_module(path) and path not in wanted]
+    # What was pushed would override the folder. The newest goes first, so that its room returns.
+    plan.remove[:0] = sorted(filter(is_pushed, sizes), key=_push_order, reverse=True)
     theirs = [path for path in sizes if wanted and _shadows_firmware(path)]
     plan.remove += theirs
     # A flash that was cut off leaves files too, but not a node that starts by itself.
@@ -136,13 +148,15 @@ def _compare_files(files: RadioFiles, job: Job, wanted: dict[str, bytes], plan: 
         for path in APPS
         if job.app is None and path in differing and not _is_stock(files, path, sizes[path])
     ]
-    _check_room(files, plan, [path for path in sizes if path not in (*wanted, *plan.remove)])
+    others = [path for path in sizes if path not in (*wanted, *plan.remove)]
+    _check_room(files, plan, others, sum(file_room(sizes[p]) for p in filter(is_pushed, sizes)))
 
 
-def _check_room(files: RadioFiles, plan: Plan, others: list[str]) -> None:
+def _check_room(files: RadioFiles, plan: Plan, others: list[str], returned: int) -> None:
+    """`returned` is the room of pushed files, which lie at the end unless a program wrote more."""
     needed = sum(file_room(len(data)) for data in plan.upload.values())
     free = files.free_bytes() if needed else None
-    if free is not None and free < needed:
+    if free is not None and free + returned < needed:
         among_them = f" ({len(others)} not ncee's, such as {others[0]})" if others else ""
         raise RadioError(
             f"the radio has {free} bytes free and needs {needed}, and only formatting gives space "
@@ -174,6 +188,15 @@ def _id_warnings(identity: Identity, job: Job) -> list[str]:
 def is_module(path: str) -> bool:
     """Whether it is where a node keeps its firmware, its configuration or its application."""
     return bool(re.fullmatch(f"lib/{_MODULES}", path))
+
+
+def is_pushed(path: str) -> bool:
+    """Whether it came over the air."""
+    return bool(re.fullmatch(_PUSHED, path))
+
+
+def _push_order(path: str) -> float:
+    return float(re.findall(_PUSHED, path)[0] or "inf")
 
 
 def _shadows_firmware(path: str) -> bool:
