@@ -33,6 +33,7 @@ _SECTIONS = {
         "collect": "join several RSUs' records from an MQTT broker",
         "log": "query and export what the daemon stored",
         "blame": "name the relay or link at fault, from what the daemon stored",
+        "backup": "copy a network's folder safely, also while the daemon runs",
         "decode": "decode a capture of raw serial bytes",
     },
     "to change it in the field": {
