@@ -17,8 +17,8 @@ from rsu_decoder.codebook.npz import MAX_ENTRIES, MAX_FILE_BYTES, read_npy
 from rsu_decoder.codebook.storage import load_codebook
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.extras import require
-from rsu_decoder.inputs.matrix import read_matrix
 from rsu_decoder.inputs.opener import read_bytes, read_chunks
+from rsu_decoder.inputs.table import read_matrix
 from rsu_decoder.inputs.text import TextFile
 
 _NUMERIC = ("double", "single", "logical", "sparse", "int", "uint")

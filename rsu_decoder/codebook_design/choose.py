@@ -32,11 +32,10 @@ Delay = Callable[[int], float]
 _JOINT_WORK = 3 * repair.WORK  # a few rounds where the loops are most
 _LOOP_WORK = repair.WORK // 3  # for a size that the user fixed, once its paths are certified
 
-_QUICK = partial(estimate, paths=2_000, steps=2_000_000)
-# No failure in 30,000 shows the target at 95% confidence. A search that runs out of steps before
-# 10,000 paths takes milliseconds a packet, too near the pace of the serial link.
-_THOROUGH = partial(estimate, paths=30_000, steps=12_000_000)
-_FEWEST_PATHS = 10_000
+# No failure in 30,000 paths shows the target at 95% confidence. A search that runs out of steps
+# before a third of them takes milliseconds a packet, too near the pace of the serial link.
+_SAMPLE_PATHS, _SAMPLE_STEPS = 30_000, 12_000_000
+_QUICK_PATHS, _QUICK_STEPS = 2_000, 2_000_000  # for a size that the user fixed
 _TOO_MANY_FAILURES = 3
 _PLENTY_OF_FAILURES = 400  # gives the rate to within a tenth
 
@@ -60,9 +59,14 @@ def design_codebook(
     *,
     fits: Callable[[int], bool] = lambda symbols: True,
     delay: Delay | None = None,
+    sample: int = _SAMPLE_PATHS,
 ) -> Codebook:
-    """The same arguments give the same codebook. Without `symbols`, the first good one."""
+    """The same arguments give the same codebook. Without `symbols`, the first good one.
+
+    `sample` is the most paths to try, where they are too many to try all.
+    """
     sizes = [symbols] if symbols else list(filter(fits, promising_sizes(nodes, max_hops, delay)))
+    sampled = partial(estimate, paths=sample, steps=_SAMPLE_STEPS, progress=progress)
     for size in sizes:
         rng = np.random.default_rng([entropy, size])
         edges, weight = complete_edges(nodes), signature_weight(nodes, max_hops, size)
@@ -70,12 +74,11 @@ def design_codebook(
         if weight is None:
             codebook = _certify(codebook, max_hops, rng, 0, progress, insist=bool(symbols))
         elif symbols:
-            codebook = _QUICK(codebook, max_hops, rng, progress=progress)
+            paths = min(sample, _QUICK_PATHS)
+            codebook = sampled(codebook, max_hops, rng, paths=paths, steps=_QUICK_STEPS)
         else:
-            codebook = _THOROUGH(
-                codebook, max_hops, rng, failures=_TOO_MANY_FAILURES, progress=progress
-            )
-        if symbols or _is_good(codebook):
+            codebook = sampled(codebook, max_hops, rng, failures=_TOO_MANY_FAILURES)
+        if symbols or _is_good(codebook, sample):
             return codebook
     if not sizes:
         raise too_large(nodes, max_hops)
@@ -87,12 +90,18 @@ def design_codebook(
 
 
 def grow_codebook(
-    codebook: Codebook, nodes: int, max_hops: int, entropy: int, progress: Progress = silent
+    codebook: Codebook,
+    nodes: int,
+    max_hops: int,
+    entropy: int,
+    progress: Progress = silent,
+    *,
+    sample: int = _SAMPLE_PATHS,
 ) -> Codebook:
     """Keeps every row, adds the newcomers' edges after them, and checks the whole again.
 
-    Loops are checked only if they were before. A network of release 1 keeps its tag, so it must
-    gain the very signatures that release 1 would give it.
+    Loops are checked only if they were before. A network that was made without that check keeps its
+    tag, so it must gain the very signatures that the version which made it would give it.
     """
     rng = np.random.default_rng(entropy)
     edges = complete_edges(nodes)
@@ -107,7 +116,8 @@ def grow_codebook(
     )
     max_hops = min(max_hops, grown.nodes - 1)
     if not is_enumerable(grown.nodes, max_hops):
-        return _THOROUGH(grown, max_hops, rng, failures=_PLENTY_OF_FAILURES, progress=progress)
+        sampled = partial(estimate, paths=sample, steps=_SAMPLE_STEPS, progress=progress)
+        return sampled(grown, max_hops, rng, failures=_PLENTY_OF_FAILURES)
     if codebook.evidence and codebook.evidence.loops:
         return _certify(grown, max_hops, rng, len(codebook.edges), progress, insist=True)
     return _certify_paths(grown, max_hops, rng, len(codebook.edges), progress)
@@ -214,9 +224,9 @@ def _certify_paths(
     return repair.certify(codebook, max_hops, rng, fixed=fixed, work=work, progress=progress)
 
 
-def _is_good(codebook: Codebook) -> bool:
+def _is_good(codebook: Codebook, sample: int) -> bool:
     evidence = codebook.evidence
     assert evidence is not None
     if evidence.exhaustive:
         return evidence.certified_against_loops
-    return evidence.paths >= _FEWEST_PATHS and evidence.error_rate < TARGET_ERROR
+    return evidence.paths >= sample // 3 and evidence.error_rate < TARGET_ERROR

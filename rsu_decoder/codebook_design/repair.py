@@ -15,8 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsu_decoder.codebook.codebook import Codebook, draw_signatures
-from rsu_decoder.codebook_design.collisions import Collisions
-from rsu_decoder.codebook_design.keys import Keys
+from rsu_decoder.codebook_design.collisions import Collisions, Keys
 from rsu_decoder.common.progress import Progress, silent
 
 WORK = 300_000_000  # about ten seconds

@@ -1,3 +1,3 @@
 """Reading files as people save them."""
 
-__all__ = ["cases", "matrix", "opener", "schema", "table", "text"]
+__all__ = ["cases", "opener", "schema", "table", "text"]

@@ -6,8 +6,8 @@ __all__ = [
     "exact",
     "greedy",
     "l1",
+    "path_checks",
     "result",
     "sensing",
     "user_algorithm",
-    "walks",
 ]

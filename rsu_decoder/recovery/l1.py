@@ -3,9 +3,9 @@
 import numpy as np
 
 from rsu_decoder.common.extras import require
+from rsu_decoder.recovery.path_checks import as_path
 from rsu_decoder.recovery.result import Provenance, Recovery
 from rsu_decoder.recovery.sensing import UNDECIDED, SensingMatrix
-from rsu_decoder.recovery.walks import as_path
 
 TIME_LIMIT_S = 10  # a packet; the paper's sizes take milliseconds
 

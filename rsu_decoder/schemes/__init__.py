@@ -17,6 +17,6 @@ def scheme_of_kind(kind: int) -> type[Scheme]:
 
 
 __all__ = [
-    "SCHEMES", "bloom", "bloom_search", "bloom_size", "chain", "delay_model",
+    "SCHEMES", "bloom", "chain", "delay_model",
     "idlist", "ncee", "scheme", "scheme_of_kind",
 ]  # fmt: skip

@@ -16,7 +16,7 @@ from rsu_decoder.common.words import count, one_in
 from rsu_decoder.inputs.schema import setting, whole
 from rsu_decoder.recovery.algorithms import make_recoverer
 from rsu_decoder.recovery.result import Recovery
-from rsu_decoder.schemes import delay_model, ncee_cost
+from rsu_decoder.schemes import delay_model
 from rsu_decoder.schemes.ncee_steps import module_source
 from rsu_decoder.schemes.scheme import Context, Errors, Fits, Packet, PathFinder, Scheme
 
@@ -85,7 +85,7 @@ class Ncee(Scheme):
 
     def hop_instructions(self, nodes: int, hops: int) -> Sequence[float]:
         weight = choose.signature_weight(nodes, hops, self.symbols)
-        return ncee_cost.hop_instructions(self.symbols, hops, weight)
+        return delay_model.ncee_instructions(self.symbols, hops, weight)
 
     def describe(self, context: Context) -> str:
         assert context.codebook

@@ -17,8 +17,7 @@ from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.recovery.algorithms import make_recoverer
 from rsu_decoder.recovery.result import NodePath
-from rsu_decoder.schemes.bloom import Bloom
-from rsu_decoder.schemes.bloom_search import BloomSearch
+from rsu_decoder.schemes.bloom import Bloom, BloomSearch
 from rsu_decoder.schemes.scheme import Packet
 from testbed.embedding import Embedder
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.common.extras import require
+from rsu_decoder.recovery.path_checks import as_path
 from rsu_decoder.recovery.result import NodePath
-from rsu_decoder.recovery.walks import as_path
 
 _MAX_GRAM_EDGES = 1000  # past this, making the Gram matrix costs more than it saves a batch
 

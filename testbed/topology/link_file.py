@@ -22,7 +22,7 @@ from testbed.topology.formats import refuse_known
 from testbed.topology.link_rows import Sample, has_header, link_rows
 from testbed.topology.links import LinkTable
 from testbed.topology.node_link import read_graph
-from testbed.topology.numbering import Roll, label_key, number
+from testbed.topology.numbering import KnownNodes, label_key, number
 
 DEFAULT_PDR = 0.95
 _MAX_LINKS = 200_000
@@ -42,7 +42,7 @@ class LinkFile(NamedTuple):
 
 def read_links(
     path: Path,
-    roll: Roll,
+    known_nodes: KnownNodes,
     *,
     pdr: float | None = None,
     undirected: bool = False,
@@ -54,7 +54,7 @@ def read_links(
     """
     file = TextFile(path, legacy=True)
     refuse_known(file, "links")
-    reader = _Reader(path, roll, pdr or DEFAULT_PDR, nearest)
+    reader = _Reader(path, known_nodes, pdr or DEFAULT_PDR, nearest)
     aliases: dict[str, str] = {}
     if graph := read_graph(file):
         links, aliases = reader.read(graph.samples, is_log=False), graph.aliases
@@ -82,7 +82,7 @@ def read_links(
     if not any(value and table.get((dst, src)) for (src, dst), value in table.items()):
         _log.warning("no link in %s works both ways, as a route must; %s", path, both_ways)
 
-    known = roll.known()
+    known = known_nodes.ids()
     if all(known.get(key) == node for key, node in ids.items()):
         return LinkFile(LinkTable(table), {})
     numbering = {reader.first[key][0]: ids[key] for key in sorted(ids, key=ids.__getitem__)}
@@ -101,8 +101,13 @@ def _table_samples(file: TextFile, *, has_default: bool) -> Iterator[Sample]:
 
 
 class _Reader:
-    def __init__(self, path: Path, roll: Roll, default: float, nearest: bool) -> None:
-        self._path, self._roll, self._default, self._nearest = path, roll, default, nearest
+    def __init__(self, path: Path, known_nodes: KnownNodes, default: float, nearest: bool) -> None:
+        self._path, self._known_nodes, self._default, self._nearest = (
+            path,
+            known_nodes,
+            default,
+            nearest,
+        )
         self.first: dict[str, tuple[str, Sample]] = {}
         """Each node's spelling, and where it first stands."""
         self.unrated = 0
@@ -165,38 +170,42 @@ class _Reader:
         _log.info("%s: %s: pdr %.3g to %.3g", self._path, how, min(pdrs), max(pdrs))
 
     def ids(self, links: _Links, aliases: dict[str, str]) -> dict[str, int]:
-        roll, root = self._roll, self._root(aliases)
-        fits = self.first.keys() <= roll.known().keys()
+        known_nodes, root = self._known_nodes, self._root(aliases)
+        fits = self.first.keys() <= known_nodes.ids().keys()
         if self._nearest and not (root or fits) and str(RSU) in self.first:
             root = str(RSU)
-        if roll.root is None and (not root or fits):
+        if known_nodes.root is None and (not root or fits):
             self._check_are_ids()
-            return {key: node for key, node in roll.known().items() if key in self.first}
+            return {key: node for key, node in known_nodes.ids().items() if key in self.first}
         if root not in self.first:
             some = ", ".join(label for label, _ in list(self.first.values())[:5]) or "none"
-            raise InputError(f"--root {roll.root} is not in {self._path}, whose nodes begin {some}")
+            raise InputError(
+                f"--root {known_nodes.root} is not in {self._path}, whose nodes begin {some}"
+            )
         keys = list(self.first)
-        if len(keys) > roll.nodes:
+        if len(keys) > known_nodes.nodes:
             keys = _nearest_first(root, links)
             if not self._nearest:
-                _check_room(self._path, len(keys), roll.nodes)
+                _check_room(self._path, len(keys), known_nodes.nodes)
             if islands := len(self.first) - len(keys):
                 _log.info("left out %s with no way to the RSU", count(islands, "node"))
-            if len(keys) > roll.nodes:
-                _log.info("kept the %d nodes nearest the RSU, of %d", roll.nodes, len(keys))
-        return number(keys[: roll.nodes], root, roll)
+            if len(keys) > known_nodes.nodes:
+                _log.info("kept the %d nodes nearest the RSU, of %d", known_nodes.nodes, len(keys))
+        return number(keys[: known_nodes.nodes], root, known_nodes)
 
     def _root(self, aliases: dict[str, str]) -> str:
         """Empty if only the id 0 could say."""
-        if self._roll.root is None:
-            names = (key for key, node in self._roll.known().items() if node == RSU and key != "0")
+        if self._known_nodes.root is None:
+            names = (
+                key for key, node in self._known_nodes.ids().items() if node == RSU and key != "0"
+            )
             return next((key for key in names if key in self.first), "")
-        key = label_key(self._roll.root.strip())
+        key = label_key(self._known_nodes.root.strip())
         meant = (label_key(label) for name, label in aliases.items() if label_key(name) == key)
         return key if key in self.first else next(meant, key)
 
     def _check_are_ids(self) -> None:
-        known, last = self._roll.known(), self._roll.nodes - 1
+        known, last = self._known_nodes.ids(), self._known_nodes.nodes - 1
         for key, (label, sample) in self.first.items():
             if key not in known:
                 problem = (

@@ -21,22 +21,22 @@ def label_key(label: str) -> str:
 
 
 @dataclass(frozen=True)
-class Roll:
+class KnownNodes:
     """What the network and the user say of nodes."""
 
     nodes: int
     names: Mapping[int, str] = field(default_factory=dict)
     root: str | None = None
 
-    def known(self) -> dict[str, int]:
+    def ids(self) -> dict[str, int]:
         """By `label_key`."""
         named = {label_key(name): node for node, name in self.names.items()}
         return {"rsu": RSU} | named | {str(node): node for node in range(self.nodes)}
 
 
-def number(keys: Iterable[str], root: str, roll: Roll) -> dict[str, int]:
+def number(keys: Iterable[str], root: str, known_nodes: KnownNodes) -> dict[str, int]:
     """Names of the network's keep their ids, as do numbers if all fit. The rest fill the gaps."""
-    others, known = sorted(set(keys) - {root}, key=_natural), roll.known()
+    others, known = sorted(set(keys) - {root}, key=_natural), known_nodes.ids()
     numbers_fit = all(key in known for key in others if key.isdecimal())
     ids = {root: RSU}
     for key in sorted(others, key=str.isdecimal):
@@ -49,3 +49,6 @@ def number(keys: Iterable[str], root: str, roll: Roll) -> dict[str, int]:
 
 def _natural(key: str) -> list[tuple[int, str]]:
     return [(len(part) * part.isdecimal(), part) for part in re.split(r"(\d+)", key)]
+
+
+Roll = KnownNodes

@@ -9,7 +9,7 @@ from itertools import combinations, product
 import numpy as np
 
 from rsu_decoder.codebook.codebook import Codebook, complete_edges
-from rsu_decoder.recovery.greedy.matrix_form import adjacency, is_path, missing_link
+from rsu_decoder.recovery.path_checks import adjacency, is_path, missing_link
 
 
 def gaussian_codebook(nodes, symbols, seed):

@@ -1,4 +1,4 @@
-"""The size of a network on the command line: --nodes, --max-hops and --symbols in every command."""
+"""A network's size on the command line: its flags, the same in every command, and its summary."""
 
 import argparse
 import logging
@@ -8,6 +8,8 @@ from itertools import product
 from ncee_tools import console
 from rsu_decoder.codebook_design.choose import MAX_SYMBOLS
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.common.words import count, series
+from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES
 from testbed.benches.sizes import PAPER_SIZE, Size
 
@@ -65,3 +67,15 @@ def from_words(words: Sequence[str]) -> Size:
     nodes = console.whole(3, MAX_NODES)(words[0])
     hops = console.whole(1, min(MAX_HOPS, nodes - 1))(words[1])
     return Size(nodes, hops, *map(console.whole(1, MAX_SYMBOLS), words[2:]))
+
+
+def print_summary(network: Network) -> None:
+    settings, config, scheme = network.settings, network.shared_config, network.settings.scheme
+    print(f"  size     {config.nodes} nodes with the RSU, up to {count(settings.max_hops, 'hop')}")
+    print(f"  scheme   {scheme.name}: {scheme.describe(network.context)}")
+    print(f"  field    {series(config.field_sizes)} bytes after each hop")
+    print(f"  payload  up to {count(config.max_payload, 'byte')}")
+    errors = scheme.errors(network.context)
+    print(f"  errors   {errors.words}")
+    if errors.loops:
+        print(f"  loops    {errors.loops}")

@@ -4,9 +4,13 @@ A prefix's residue is the field less the prefix's signatures. With r hops to go 
 lies in 0..r: a symbol at 0 forbids a 1 in the next signature, and a symbol at r demands one. That
 test loses no true path. Ranking can, so a level says whether anything was dropped on the way to it.
 A prefix ranks by the chance that r random signatures add up to its residue.
+
+Work is counted in steps and never timed, so a packet gets the same answer on every machine. A step
+is one or two microseconds on a desktop core, and the prices here are fitted to measured times.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import lru_cache
 from math import comb, log
 from typing import NamedTuple
@@ -15,7 +19,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsu_decoder.codebook.codebook import Codebook
-from rsu_decoder.recovery.exact.budget import Budget, extending, ranking
+
+DEFAULT_STEPS = 100_000
+"""For one packet: at most about 0.2 s, in which the serial link delivers some 20 full frames."""
+
+_PER_LEVEL = 20  # a dozen NumPy calls, however small their arrays
+_MASKS_PER_STEP = 400
+_PRODUCTS_PER_STEP = 10_000
+_MASKS_PER_PREFIX = 60  # copying a residue and packing its bits, as so many mask tests
 
 _WORD_BITS = 64
 _POINTS_PER_NAT = 64  # whole points add up exactly, in whatever order a BLAS takes them
@@ -23,6 +34,36 @@ _PROOF_PREFIXES = 2048  # a level this wide is kept whole while that may still g
 _GATHER_SYMBOLS = 2**18  # a copy this large stays in the cache
 
 Bytes = NDArray[np.uint8]
+
+
+@dataclass
+class Budget:
+    """Whoever spends asks first, so `spent` never passes `limit`."""
+
+    limit: int
+    spent: int = 0
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.spent
+
+    def spend(self, steps: int) -> bool:
+        if steps > self.left:
+            return False
+        self.spent += steps
+        return True
+
+
+def _extending_steps(prefixes: int, nodes: int, words: int) -> int:
+    """The price of testing every edge out of each prefix, with masks of `words` words."""
+    return _PER_LEVEL + prefixes * (nodes + _MASKS_PER_PREFIX) * words // _MASKS_PER_STEP
+
+
+def _ranking_steps(prefixes: int, nodes: int, words: int) -> int:
+    """The price of scoring those edges."""
+    per_tail = 2 + nodes * words // 128
+    products = prefixes * (nodes + _MASKS_PER_PREFIX) * words * 64
+    return _PER_LEVEL + min(prefixes, nodes) * per_tail + products // _PRODUCTS_PER_STEP
 
 
 class Level(NamedTuple):
@@ -95,7 +136,10 @@ class Beam:
         """The width at which ranking every level of `hops` hops costs about `steps`."""
         shape = (self._nodes, self._word_count)
         width = 1
-        while max(1, hops - 1) * (extending(width, *shape) + ranking(width, *shape)) < steps:
+        while (
+            max(1, hops - 1) * (_extending_steps(width, *shape) + _ranking_steps(width, *shape))
+            < steps
+        ):
             width += width // 4 + 1
         return width
 
@@ -104,7 +148,7 @@ class Beam:
     ) -> Level:
         walks, residues, complete = level
         shape = (len(walks), self._nodes, self._word_count)
-        if not budget.spend(extending(*shape)):
+        if not budget.spend(_extending_steps(*shape)):
             return Level(walks[:0], residues[:0], complete=False)
         tails = walks[:, -1].astype(np.intp)
         if left == 1 and goal is not None:
@@ -115,7 +159,7 @@ class Beam:
         next_size = len(cells) ** 2 // len(walks)
         may_prove = complete and len(cells) <= _PROOF_PREFIXES and next_size <= 2 * _PROOF_PREFIXES
         if len(cells) > width and not may_prove:
-            if not budget.spend(ranking(*shape)):
+            if not budget.spend(_ranking_steps(*shape)):
                 return Level(walks[:0], residues[:0], complete=False)
             cells, complete = cells[_best(self._score(level, tails, left, cells), width)], False
         parents, heads = np.divmod(cells, self._nodes)

@@ -15,8 +15,7 @@ import numpy as np
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.paths import is_enumerable
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.recovery.exact.beam import Beam, Bytes, log_chances
-from rsu_decoder.recovery.exact.budget import DEFAULT_STEPS, Budget
+from rsu_decoder.recovery.exact.beam import DEFAULT_STEPS, Beam, Budget, Bytes, log_chances
 from rsu_decoder.recovery.exact.explain import Explanation, find_fault
 from rsu_decoder.recovery.exact.meet import MeetInTheMiddle, is_quick
 from rsu_decoder.recovery.result import FLOAT_TOLERANCE, NodePath, Provenance, Recovery, conclude

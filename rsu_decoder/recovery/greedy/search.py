@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from node_firmware.wire import RSU
 from rsu_decoder.recovery.greedy.methods import Method
 from rsu_decoder.recovery.greedy.pursuit import Branches, Pursuit, widest_list
+from rsu_decoder.recovery.path_checks import as_path, complete_path
 from rsu_decoder.recovery.result import NodePath, Provenance, Recovery
 from rsu_decoder.recovery.sensing import UNDECIDED, Floats, SensingMatrix
-from rsu_decoder.recovery.walks import as_path, complete_path
 
 CUT_SHORT = "the list of candidates was cut to its limit"
 TOO_FEW_SYMBOLS = "with so few symbols, gOMP gathers fewer columns than there are hops"

@@ -21,7 +21,7 @@ from rsu_decoder.common.errors import InputError, NceeError
 from rsu_decoder.common.extras import require
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.waiting import wait_in_slices
-from rsu_decoder.recovery.exact.budget import DEFAULT_STEPS
+from rsu_decoder.recovery.exact.beam import DEFAULT_STEPS
 from testbed.benches.decode.worker import GARBAGE, PATHS, USER_ERROR, make_cases
 from testbed.benches.results import export_cases
 from testbed.benches.sizes import Size

@@ -11,8 +11,7 @@ from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes import SCHEMES
-from rsu_decoder.schemes.bloom import Bloom
-from rsu_decoder.schemes.bloom_size import choose_bloom
+from rsu_decoder.schemes.bloom import Bloom, choose_bloom
 from rsu_decoder.schemes.scheme import Scheme
 from testbed.benches.sizes import Size
 

@@ -12,8 +12,8 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import line_baud
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.port import open_port
+from testbed.benches.delay.probes import SERIAL_BITS_PER_BYTE, RoundTripTimer
 from testbed.benches.delay.ring import Ring
-from testbed.benches.delay.round_trip import SERIAL_BITS_PER_BYTE, RoundTripTimer
 from testbed.sim.medium import Frame, Medium, Trail
 from testbed.sim.station import Station
 from testbed.topology.links import LinkTable

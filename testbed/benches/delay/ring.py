@@ -16,8 +16,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.packet import MalformedPacketError, PacketFormat
 from rsu_decoder.recovery.result import NodePath
 from testbed.benches.delay.contenders import PLAIN, Contender, check_room, contenders
-from testbed.benches.delay.probes import Probes, Returned
-from testbed.benches.delay.round_trip import Echo, RoundTripTimer
+from testbed.benches.delay.probes import Echo, Probes, Returned, RoundTripTimer
 from testbed.benches.delay.samples import Samples
 
 _INTRODUCTION_TRIES = 3

@@ -95,16 +95,13 @@ def test_no_size_is_tried_that_leaves_no_room(monkeypatch):
 
 def test_a_sampled_size_that_fails_gives_way_to_the_next(monkeypatch):
     monkeypatch.setattr(choose, "promising_sizes", lambda *_: [8, 32, 40])
-    monkeypatch.setattr(choose, "_FEWEST_PATHS", 100)
-    monkeypatch.setitem(choose._THOROUGH.keywords, "paths", 100)
-    codebook = design_codebook(20, 7, None, entropy=1)
+    codebook = design_codebook(20, 7, None, entropy=1, sample=100)
     assert (codebook.symbols, codebook.evidence) == (32, Evidence(7, 100, 0, exhaustive=False))
 
 
 @pytest.mark.parametrize(("nodes", "hops"), [(50, 8), (100, 12)])
-def test_the_first_size_tried_recovers_a_large_network(nodes, hops, monkeypatch):
-    monkeypatch.setitem(choose._QUICK.keywords, "paths", 300)
-    codebook = design_codebook(nodes, hops, promising_sizes(nodes, hops)[0], entropy=1)
+def test_the_first_size_tried_recovers_a_large_network(nodes, hops):
+    codebook = design_codebook(nodes, hops, promising_sizes(nodes, hops)[0], entropy=1, sample=300)
     assert codebook.evidence == Evidence(hops, 300, 0, exhaustive=False)
     assert not codebook.evidence.certified
 
@@ -147,11 +144,9 @@ def test_growth_keeps_every_signature_and_counts_again(symbols, nodes, holds):
 
 
 @pytest.mark.parametrize(("nodes", "hops"), [(8, 7), (30, 7)])
-def test_growth_past_counting_keeps_the_kind_of_signature(nodes, hops, monkeypatch):
-    monkeypatch.setitem(choose._QUICK.keywords, "paths", 20)
-    monkeypatch.setitem(choose._THOROUGH.keywords, "paths", 20)
-    old = design_codebook(nodes, hops, 48, entropy=1)
-    new = grow_codebook(old, 40, hops, entropy=2)
+def test_growth_past_counting_keeps_the_kind_of_signature(nodes, hops):
+    old = design_codebook(nodes, hops, 48, entropy=1, sample=20)
+    new = grow_codebook(old, 40, hops, entropy=2, sample=20)
     assert new.evidence == Evidence(hops, 20, 0, exhaustive=False)
     assert new.weight == old.weight
 

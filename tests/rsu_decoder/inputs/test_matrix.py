@@ -1,7 +1,7 @@
 import pytest
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.matrix import read_matrix
+from rsu_decoder.inputs.table import read_matrix
 from rsu_decoder.inputs.text import TextFile
 
 

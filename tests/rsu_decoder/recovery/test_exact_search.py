@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.recovery.exact import beam
 from rsu_decoder.recovery.exact import search as search_module
 from rsu_decoder.recovery.exact.search import ExactSearch
 from rsu_decoder.recovery.result import MAX_CANDIDATES
@@ -66,16 +65,14 @@ def test_a_starved_search_claims_nothing_false(case, budget):
     assert recovery.status != "inconsistent" or not paths
 
 
-def test_a_beam_that_dropped_a_rival_does_not_say_unique(monkeypatch):
-    monkeypatch.setattr(search_module, "_WIDTHS", ((64, 1),))
-    monkeypatch.setattr(beam, "_PROOF_PREFIXES", 0)
+def test_a_beam_that_dropped_a_rival_does_not_say_unique():
     codebook, rng = random_codebook(24, 9, seed=1), np.random.default_rng(1)
     wide, missed_rivals = ExactSearch(codebook), 0
     for _ in range(40):
         path = random_route(rng, 24, 5)
         question = (path[0], 5, codebook.provenance(path))
         with beam_only():
-            status = ExactSearch(codebook).recover(*question).status
+            status = ExactSearch(codebook, budget=2500).recover(*question).status
         if wide.recover(*question).status == "ambiguous":
             assert status != "unique"
             missed_rivals += status == "matched"

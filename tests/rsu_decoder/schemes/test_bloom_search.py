@@ -12,8 +12,7 @@ from node_firmware import wire
 from node_firmware.schemes import bloom
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.recovery.result import MAX_CANDIDATES
-from rsu_decoder.schemes.bloom import VARIANTS
-from rsu_decoder.schemes.bloom_search import BloomSearch
+from rsu_decoder.schemes.bloom import VARIANTS, BloomSearch
 
 
 class Network:

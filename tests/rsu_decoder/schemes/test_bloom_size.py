@@ -2,7 +2,7 @@
 
 import pytest
 
-from rsu_decoder.schemes.bloom_size import bloom_ambiguity, choose_bloom, is_enough
+from rsu_decoder.schemes.bloom import bloom_ambiguity, choose_bloom, is_enough
 from testbed.benches.error_counts import bloom_errors
 
 

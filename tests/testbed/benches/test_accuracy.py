@@ -10,7 +10,6 @@ from scipy.stats import binom, binomtest
 from rsu_decoder.codebook.codebook import Codebook, complete_edges
 from rsu_decoder.recovery.algorithms import make_recoverer
 from testbed.benches import plots
-from testbed.benches.accuracy import curves
 from testbed.benches.accuracy.comparison import mean_bits
 from testbed.benches.accuracy.cost import operations
 from testbed.benches.accuracy.curves import Point, Sweep, Variant, count_errors, draw_signatures
@@ -38,14 +37,16 @@ def test_random_paths_are_every_simple_path_equally_often():
 
 
 @pytest.mark.parametrize(
-    ("signatures", "algorithms"),
-    [("gaussian", ["omp", "l-omp", "pl-omp", "l-gomp", "l1"]), ("binary", ["pl-omp", "exact"])],
+    ("point", "algorithms"),
+    [
+        (Point("gaussian", 7, 4, 8), ["omp", "l-omp", "pl-omp", "l-gomp", "l1"]),
+        (Point("binary", 40, 4, 24), ["pl-omp", "exact"]),  # too large for one batch
+    ],
 )
-def test_the_bench_counts_the_errors_of_the_library(signatures, algorithms, monkeypatch):
-    monkeypatch.setattr(curves, "_BATCH_FLOATS", 2**14)  # so that a batch is split
-    point, rng = Point(signatures, 7, 4, 8), np.random.default_rng(5)
-    paths = random_paths(rng, 7, 4, 40)
-    codebooks = [Codebook(complete_edges(7), s) for s in draw_signatures(rng, point, 40)]
+def test_the_bench_counts_the_errors_of_the_library(point, algorithms):
+    rng = np.random.default_rng(5)
+    paths = random_paths(rng, point.nodes, 4, 40)
+    codebooks = [Codebook(complete_edges(point.nodes), s) for s in draw_signatures(rng, point, 40)]
     expected = [
         sum(
             make_recoverer(codebook, name).recover(p[0], 4, codebook.provenance(p)).path != p

@@ -10,7 +10,7 @@ from testbed.topology.mobility import Mobility
 from testbed.topology.model import hops_to_rsu
 from testbed.topology.movement_file import read_movement
 from testbed.topology.ns2 import parse_movement
-from testbed.topology.numbering import Roll
+from testbed.topology.numbering import KnownNodes
 from testbed.topology.paths import read_paths
 
 PATHS = "3 2 0\n1 0\n"
@@ -26,7 +26,7 @@ $ns_ at 20.0 "$node_(7) switch OFF"
 """
 READERS = {
     PATHS: lambda file: read_paths(file, 5, 3, {1: "Gate", 2: "gate 2 (north)", 3: "Brücke"}),
-    LINKS: lambda file: read_links(file, Roll(5)).table.links,
+    LINKS: lambda file: read_links(file, KnownNodes(5)).table.links,
     MOVEMENT: read_movement,
 }
 

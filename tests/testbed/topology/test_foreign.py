@@ -15,7 +15,7 @@ from testbed.topology.link_file import read_links
 from testbed.topology.links import LinkTable
 from testbed.topology.mobility import Mobility
 from testbed.topology.movement_file import read_movement
-from testbed.topology.numbering import Roll
+from testbed.topology.numbering import KnownNodes
 from testbed.topology.paths import read_paths
 
 NAMES = {2: "Pont Neuf", 4: "Pole #4", 5: "İzmir Straße"}
@@ -32,7 +32,7 @@ def file(tmp_path):
 
 
 def links(path, root=None, nodes=8, **options):
-    table, numbering = read_links(path, Roll(nodes, NAMES, root), **options)
+    table, numbering = read_links(path, KnownNodes(nodes, NAMES, root), **options)
     return table.links, numbering
 
 

@@ -54,8 +54,8 @@ def run(args: argparse.Namespace) -> None:
     from testbed.benches import plots
     from testbed.benches.delay import report
     from testbed.benches.delay.drawing import TARGETS
+    from testbed.benches.delay.report import table
     from testbed.benches.delay.samples import Samples
-    from testbed.benches.delay.table import table
 
     given = sizes.swept(args)
     if given and args.network:

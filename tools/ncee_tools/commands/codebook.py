@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from ncee_tools import console, describe
+from ncee_tools import console, sizes
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.storage import export_codebook
 from rsu_decoder.common.errors import InputError
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
         console.print_json([_facts(network, network.codebook)])
     else:
         print(f"Codebook of {network.folder}")
-        describe.print_summary(network)
+        sizes.print_summary(network)
 
 
 def _facts(network: Network, codebook: Codebook) -> dict[str, Any]:

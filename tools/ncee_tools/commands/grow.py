@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from pathlib import Path
 
-from ncee_tools import console, describe
+from ncee_tools import console, sizes
 from rsu_decoder.network.grow import free_to_choose, grown_network, save_growth
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import MAX_NODES
@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> None:
         save_growth(before, after)
     verb = "Would grow" if args.dry_run else "Grew"
     print(f"{verb} {after.folder} from {before.settings.nodes} to {args.nodes} nodes")
-    describe.print_summary(after)
+    sizes.print_summary(after)
     _print_certificate(before, after, args.dry_run)
     if not args.dry_run:
         print(f"Now flash {_nodes(range(before.settings.nodes, args.nodes))}.")

@@ -6,7 +6,7 @@ import shlex
 from dataclasses import fields
 from pathlib import Path
 
-from ncee_tools import console, describe, sizes
+from ncee_tools import console, sizes
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.create import create_network
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     with console.progress() as progress:
         network = create_network(args.net, settings, args.seed, progress)
     print(f"Made {network.folder}")
-    describe.print_summary(network)
+    sizes.print_summary(network)
     net = shlex.quote(str(network.folder))
     _advise(network)
     print(f"Back the folder up: it holds the keys. Next: ncee flash {net} --rsu")

@@ -9,8 +9,13 @@ from hypothesis import strategies as st
 from paper import adjacency_of
 
 from rsu_decoder.codebook.codebook import complete_edges
-from rsu_decoder.recovery.greedy.matrix_form import find_length, is_path, missing_link
-from rsu_decoder.recovery.walks import as_path, complete_path
+from rsu_decoder.recovery.path_checks import (
+    as_path,
+    complete_path,
+    find_length,
+    is_path,
+    missing_link,
+)
 
 
 def matrix(edges, nodes):

@@ -1,8 +1,12 @@
-"""The path constraint and the missing-link test, in the paper's own matrices.
+"""The paper's two tests on a set of edges: the path constraint, and the missing link.
 
-These are the definitions. Recovery runs the walks of walks.py, which the tests hold equal to them.
-The RSU is node 0 here, where the paper has node n.
+Each is here twice. Recovery runs `as_path` and `complete_path`, which are walks of O(h) steps over
+edges that come flat and in any order, as [tail, head, tail, head, ...]. `is_path` and
+`missing_link` are the definitions in the paper's own matrices, and tests hold the walks equal to
+them. The RSU is node 0 here, where the paper has node n.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.linalg import matrix_power
@@ -10,8 +14,32 @@ from numpy.typing import NDArray
 
 from node_firmware.wire import RSU
 from rsu_decoder.codebook.codebook import complete_edges
+from rsu_decoder.recovery.result import NodePath
 
 Matrix = NDArray[np.int64]
+
+
+def as_path(source: int, ends: Sequence[int]) -> NodePath | None:
+    """The path from `source` to the RSU that is made of exactly these edges."""
+    path = _follow(source, dict(zip(ends[::2], ends[1::2], strict=True)))
+    return tuple(path) if path[-1] == RSU and len(set(path)) == len(ends) // 2 + 1 else None
+
+
+def complete_path(source: int, ends: Sequence[int]) -> NodePath | None:
+    """The path from `source` to the RSU that is made of these edges and one missing link."""
+    tails, heads = ends[::2], ends[1::2]
+    front = _follow(source, dict(zip(tails, heads, strict=True)))
+    back = _follow(RSU, dict(zip(heads, tails, strict=True)))
+    path = (*front, *reversed(back))
+    return path if len(path) == len(set(path)) == len(tails) + 2 else None
+
+
+def _follow(start: int, onward: dict[int, int]) -> list[int]:
+    walk = [start]
+    while start in onward:
+        start = onward.pop(start)  # so that a cycle ends
+        walk.append(start)
+    return walk
 
 
 def adjacency(x: Matrix, nodes: int) -> Matrix:
