@@ -1,5 +1,7 @@
 """One node: sorts what the radio receives, runs timers, and is what an application talks to."""
 
+import sys
+
 from node_firmware import wire
 from node_firmware.beacon import Beacons
 from node_firmware.compat import const
@@ -155,6 +157,8 @@ class Node:
         print("app error:", text)
         if isinstance(error, MemoryError):
             raise error
+        if isinstance(error, Exception) and hasattr(sys, "print_exception"):
+            sys.print_exception(error)  # with the file and the line
 
     def _answer(self, packet: bytes, sender: "bytes | None") -> None:
         """After a data packet. A child that sends to us when we have no route must hear so."""
