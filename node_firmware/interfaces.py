@@ -39,6 +39,9 @@ class Config(Protocol):
     downlink: bool
     leaf: bool
     app_mark: int
+    app: str
+    downlink_keys: bytes
+    description: bytes
     bench: bool
 
 

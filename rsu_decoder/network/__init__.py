@@ -3,10 +3,12 @@
 __all__ = [
     "create",
     "daemon_settings",
+    "description",
     "grow",
     "network",
     "node_config",
     "payloads",
     "radio_setup",
+    "secrets",
     "settings",
 ]

@@ -20,7 +20,7 @@ from rsu_decoder.network.network import (
     codebook_owner,
 )
 from rsu_decoder.network.node_config import NodeConfig
-from rsu_decoder.network.secrets import Secrets
+from rsu_decoder.network.secrets import UPDATE_SECRET_FILE, Secrets
 from rsu_decoder.network.seeds import seeded_secrets
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes.scheme import Scheme
@@ -34,7 +34,7 @@ def new_network(
         settings = replace(settings, max_hops=settings.nodes - 1)  # no path is longer
     nodes, hops, scheme = settings.nodes, settings.max_hops, settings.scheme
     check_room(replace(settings, scheme=scheme.first_try(nodes, hops)))  # before the slow part
-    secrets = Secrets(os.urandom(32)) if seed is None else seeded_secrets(settings, seed)
+    secrets = Secrets.random() if seed is None else seeded_secrets(settings, seed)
     entropy = int.from_bytes(secrets.derive("codebook"), "big")
     scheme, codebook = scheme.design(nodes, hops, entropy, partial(leaves_room, settings), progress)
     pan_id = int.from_bytes(secrets.derive("pan")[:2], "big") % 0x7FFF + 1
@@ -57,7 +57,7 @@ def create_network(
             (folder / SECRETS_FILE).touch(0o600, exist_ok=False)  # of two at once, one gets this
         except FileExistsError:
             raise _taken(folder) from None
-        for name in (SECRETS_FILE, CODEBOOK_FILE, SETTINGS_FILE):
+        for name in (SECRETS_FILE, UPDATE_SECRET_FILE, CODEBOOK_FILE, SETTINGS_FILE):
             undo.callback((folder / name).unlink, missing_ok=True)
         network.secrets.save(folder / SECRETS_FILE)
         if network.codebook:

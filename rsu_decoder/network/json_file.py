@@ -13,11 +13,11 @@ _FORMAT = 1
 T = TypeVar("T")
 
 
-def read_json(path: Path, build: Callable[[dict[str, Any]], T]) -> T:
+def read_json(path: Path, build: Callable[[dict[str, Any]], T], *, newest: int = _FORMAT) -> T:
     source = read_text(path, limit=2**20)
     try:
         data = json.loads(source)
-        if data["format"] <= _FORMAT:
+        if data["format"] <= newest:
             return build(data)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         # No cause is shown or chained: it could quote a secret.

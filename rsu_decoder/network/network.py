@@ -1,10 +1,12 @@
 """A network folder, opened."""
 
 import os
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from rsu_decoder.inputs.text import read_text
 from rsu_decoder.network.json_file import read_json, write_json
 from rsu_decoder.network.node_config import NodeConfig, app_mark
 from rsu_decoder.network.payloads import Payloads
-from rsu_decoder.network.secrets import Secrets
+from rsu_decoder.network.secrets import UPDATE_SECRET_FILE, Secrets, Tuning, read_update_secret
 from rsu_decoder.network.seeds import network_tag
 from rsu_decoder.network.settings import DEFAULT_APP, MAX_NODES, Settings
 from rsu_decoder.network.settings_file import edit_settings, read_settings
@@ -31,6 +33,14 @@ RADIOS_FILE = "radios.json"
 FILES = (SETTINGS_FILE, SECRETS_FILE, CODEBOOK_FILE, RADIOS_FILE)
 MAX_APP_BYTES = 2**16  # twice a radio's whole heap
 _SHORTEST_REPORT = 10  # its mark, the uptime, and the parent with its failures
+
+
+class Flashed(NamedTuple):
+    """How a node's last cable left it."""
+
+    revocations: int
+    """How many its id had by then."""
+    free_flash: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +59,7 @@ class Network:
     earlier_rsus: tuple[bytes, ...] = ()
     rsu_bauds: dict[bytes, int] = field(default_factory=dict)
     """By address, the rate of each RSU's serial line where it is not the one in the settings."""
+    flashed: dict[int, Flashed] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_room(self.settings)
@@ -65,12 +76,23 @@ class Network:
         codebook = (
             _open_codebook(folder, settings, secrets) if settings.scheme.has_codebook else None
         )
-        return cls(folder, settings, secrets, codebook, *_read_radios(folder))
+        return cls(folder, settings, secrets, codebook, **_read_radios(folder))
 
     @property
     def rsu_addresses(self) -> tuple[bytes, ...]:
         latest = self.addresses.get(wire.RSU)
         return self.earlier_rsus + ((latest,) if latest else ())
+
+    @property
+    def tuning(self) -> Tuning:
+        """That of the RSUs. A new channel in the settings is only a wish until `ncee push`."""
+        rekeying = self.secrets.rekeying
+        return rekeying.tuning if rekeying else Tuning(0, self.settings.radio.channel)
+
+    def is_revoked(self, node: int) -> bool:
+        """Whether no radio has been flashed from this folder since the id's last revocation."""
+        flashed = self.flashed.get(node)
+        return self.secrets.revocations.get(node, 0) > (flashed.revocations if flashed else 0)
 
     @cached_property
     def tag(self) -> int:
@@ -108,7 +130,7 @@ class Network:
         next_hop = routing.next_hop.get(node)
         linked = {a + b - node for a, b in routing.links if node in (a, b)}
         can_report = not bench and self.shared_config.max_payload >= _SHORTEST_REPORT
-        return replace(
+        config = replace(
             self.shared_config,
             node=node,
             nodes=MAX_NODES if self.settings.scheme.signs_any_edge else self.settings.nodes,
@@ -124,6 +146,10 @@ class Network:
             downlink=self.settings.node.downlink and not bench,
             bench=bench,
         )
+        if not config.downlink:
+            return config
+        config.downlink_keys = self.secrets.message_key(node) + self.secrets.update_key(node)
+        return config.described(Tuning(self.secrets.epoch, self.settings.radio.channel))
 
     def app_path(self, node: int) -> Path | None:
         """None for the built-in default application."""
@@ -152,7 +178,7 @@ class Network:
     def check_not_its_own(self, path: Path, flag: str) -> None:
         """Refuse an output file that would replace part of the network."""
         path = path.resolve()
-        is_kept = path.name in FILES or ".db" in path.suffix
+        is_kept = path.name in (*FILES, UPDATE_SECRET_FILE) or ".db" in path.suffix
         if is_kept and path.parent == self.folder.resolve():
             raise InputError(f"{path} is part of the network; give {flag} a file of its own")
 
@@ -176,30 +202,34 @@ class Network:
         last = self.settings.nodes - 1
         raise InputError(f"there is no node {word!r}: give a name or an id from 0 to {last}")
 
-    def with_address(self, node: int, address: bytes) -> "Network":
+    def with_address(self, node: int, address: bytes, free_flash: int | None = None) -> "Network":
         """Record a radio, which loses any other id that it had. An RSU joins those before it."""
         with write_lock(self.folder):
-            stored, rsus, bauds = _read_radios(self.folder)
-            if node == wire.RSU and node in stored:
-                rsus += (stored[node],)
+            stored = replace(self, **_read_radios(self.folder))
+            rsus = stored.rsu_addresses if node == wire.RSU else stored.earlier_rsus
             rsus = tuple(rsu for rsu in rsus if rsu != address)
-            addresses = {n: a for n, a in stored.items() if a != address} | {node: address}
+            addresses = {n: a for n, a in stored.addresses.items() if a != address}
+            addresses[node] = address
             if rsus and wire.RSU not in addresses:
                 addresses[wire.RSU], rsus = rsus[-1], rsus[:-1]
             if node != wire.RSU:
-                bauds.pop(address, None)
-            _write_radios(self.folder, addresses, rsus, bauds)
-        return replace(self, addresses=addresses, earlier_rsus=rsus, rsu_bauds=bauds)
+                stored.rsu_bauds.pop(address, None)
+                stored.flashed[node] = Flashed(self.secrets.revocations.get(node, 0), free_flash)
+            network = replace(stored, addresses=addresses, earlier_rsus=rsus)
+            _write_radios(network)
+        if not self.secrets.rekeying:
+            return network
+        return network.with_secrets(lambda secrets: self._after_cable(secrets, node))
 
     def with_rsu_baud(self, address: bytes, baud: int | None) -> "Network":
         """None puts that RSU back on the rate in the settings."""
         with write_lock(self.folder):
-            addresses, rsus, bauds = _read_radios(self.folder)
-            bauds.pop(address, None)
+            network = replace(self, **_read_radios(self.folder))
+            network.rsu_bauds.pop(address, None)
             if baud:
-                bauds[address] = baud
-            _write_radios(self.folder, addresses, rsus, bauds)
-        return replace(self, addresses=addresses, earlier_rsus=rsus, rsu_bauds=bauds)
+                network.rsu_bauds[address] = baud
+            _write_radios(network)
+        return network
 
     def with_app(self, node: int, path: Path) -> "Network":
         """Record a node's application. `path` is relative to the current directory."""
@@ -216,12 +246,47 @@ class Network:
 
     def with_key_revoked(self, node: int) -> "Network":
         self.check_node(node)
+        return self.with_secrets(lambda secrets: secrets.with_revoked(node, time.time()))
+
+    def with_secrets(self, change: Callable[[Secrets], Secrets]) -> "Network":
         with write_lock(self.folder):
             stored = Secrets.load(self.folder / SECRETS_FILE)
-            counts = stored.revocations
-            secrets = replace(stored, revocations=counts | {node: counts.get(node, 0) + 1})
-            secrets.save(self.folder / SECRETS_FILE)
+            secrets = change(stored)
+            if secrets != stored:
+                secrets.save(self.folder / SECRETS_FILE)
         return replace(self, secrets=secrets)
+
+    def with_update_secret(self) -> "Network":
+        """Before a node with the downlink is flashed. A network that never had one gets one."""
+        path = self.folder / UPDATE_SECRET_FILE
+        if self.secrets.update_check or path.exists():
+            self.check_update_secret()
+            return self
+        return self.with_secrets(
+            lambda secrets: (
+                secrets if secrets.update else secrets.with_update_secret(os.urandom(32))
+            )
+        )
+
+    def check_update_secret(self) -> None:
+        if self.secrets.update:
+            return
+        path = self.folder / UPDATE_SECRET_FILE
+        if path.exists():
+            read_update_secret(self.folder)
+            raise InputError(f"{path} is another network's; put this one's in its place")
+        raise InputError(
+            f"{path} is not there, and code, settings and keys need it; "
+            "copy it from the folder that the nodes were flashed from"
+        )
+
+    def _after_cable(self, secrets: Secrets, node: int) -> Secrets:
+        """The flasher has given this radio the channel in the settings, and the present keys."""
+        assert secrets.rekeying
+        was = secrets.rekeying.tuning
+        if node != wire.RSU or was.channel == self.settings.radio.channel:
+            return secrets.without_behind(node)
+        return secrets.with_rekeying(tuning=was._replace(channel=self.settings.radio.channel))
 
     def _signatures_from(self, node: int) -> bytes:
         """Packed bits, one row per neighbour's id; the node's own row is zero."""
@@ -257,25 +322,32 @@ def _open_codebook(folder: Path, settings: Settings, secrets: Secrets) -> Codebo
     return codebook
 
 
-def _read_radios(folder: Path) -> tuple[dict[int, bytes], tuple[bytes, ...], dict[bytes, int]]:
-    if not (folder / RADIOS_FILE).exists():
-        return {}, (), {}
-    return read_json(
-        folder / RADIOS_FILE,
-        lambda data: (
-            {int(n): bytes.fromhex(a) for n, a in data["addresses"].items()},
-            tuple(map(bytes.fromhex, data.get("earlier_rsus", ()))),
-            {bytes.fromhex(a): int(baud) for a, baud in data.get("rsu_bauds", {}).items()},
-        ),
-    )
+def _read_radios(folder: Path) -> dict[str, Any]:
+    """The fields of Network that radios.json holds."""
+
+    def build(data: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "addresses": {int(n): bytes.fromhex(a) for n, a in data["addresses"].items()},
+            "earlier_rsus": tuple(map(bytes.fromhex, data.get("earlier_rsus", ()))),
+            "rsu_bauds": {bytes.fromhex(a): int(b) for a, b in data.get("rsu_bauds", {}).items()},
+            "flashed": {
+                int(n): Flashed(
+                    int(one["revocations"]), one["free_flash"] and int(one["free_flash"])
+                )
+                for n, one in data.get("flashed", {}).items()
+            },
+        }
+
+    path = folder / RADIOS_FILE
+    return read_json(path, build) if path.exists() else build({"addresses": {}})
 
 
-def _write_radios(
-    folder: Path, addresses: dict[int, bytes], rsus: tuple[bytes, ...], bauds: dict[bytes, int]
-) -> None:
-    table = {node: address.hex().upper() for node, address in sorted(addresses.items())}
+def _write_radios(network: Network) -> None:
+    table = {node: address.hex().upper() for node, address in sorted(network.addresses.items())}
     more = {
-        "earlier_rsus": [address.hex().upper() for address in rsus],
-        "rsu_bauds": {address.hex().upper(): baud for address, baud in bauds.items()},
+        "earlier_rsus": [address.hex().upper() for address in network.earlier_rsus],
+        "rsu_bauds": {address.hex().upper(): baud for address, baud in network.rsu_bauds.items()},
+        "flashed": {node: one._asdict() for node, one in sorted(network.flashed.items())},
     }
-    write_json(folder / RADIOS_FILE, {"addresses": table} | {k: v for k, v in more.items() if v})
+    data = {"addresses": table} | {name: value for name, value in more.items() if value}
+    write_json(network.folder / RADIOS_FILE, data)

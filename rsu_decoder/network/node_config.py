@@ -1,19 +1,23 @@
 """All that one node is told: the shape of node_firmware.interfaces.Config, filled in."""
 
 import hashlib
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from node_firmware import schemes, wire
+from rsu_decoder.network.description import Description, app_digest
+from rsu_decoder.network.secrets import Tuning
 from rsu_decoder.network.settings import Settings
+
+# Nodes hold a digest of these, so a change to the list makes every one seem to need a cable.
+_CABLE_ONLY = (
+    "network", "nodes", "max_hops", "seal", "signatures", "next_hop", "neighbours", "leaf",
+)  # fmt: skip
 
 
 def app_mark(app: bytes | None) -> int:
     """What a node's reports say of the application that it runs; 0 for the default one."""
-    if app is None:
-        return 0
-    digest = hashlib.sha256(app.replace(b"\r\n", b"\n")).digest()
-    return int.from_bytes(digest[:2], "big") or 1
+    return 0 if app is None else int.from_bytes(app_digest(app)[:2], "big") or 1
 
 
 @dataclass
@@ -44,6 +48,9 @@ class NodeConfig:
     next_hop_address: bytes | None = None
     neighbours: bytes | None = None
     bench: bool = False
+    app: str = "ncee_app"
+    downlink_keys: bytes = field(default=b"", repr=False)
+    description: bytes = b""
 
     @classmethod
     def shared(cls, settings: Settings) -> "NodeConfig":
@@ -82,6 +89,32 @@ class NodeConfig:
     @property
     def max_payload(self) -> int:
         return self.frame_bytes - wire.payload_at(self.seal) - self.field_bytes(self.max_hops)
+
+    def described(self, tuning: Tuning) -> "NodeConfig":
+        """With the description of a node that a cable has given the default application."""
+        cable_only = repr([getattr(self, name) for name in _CABLE_ONLY]).encode()
+        description = Description(
+            self.reading_ms,
+            self.report_ms,
+            self.beacon_ms,
+            self.deaf_reset_s,
+            app_mark=0,
+            channel=tuning.channel,
+            app_file=0,
+            epoch=tuning.epoch,
+            app_digest=app_digest(None),
+            cable_digest=hashlib.sha256(cable_only).digest()[:2],
+            can_report=self.report_ms > 0,
+        )
+        return replace(self, description=description.pack())
+
+    def with_app(self, app: bytes | None) -> "NodeConfig":
+        config = replace(self, app_mark=app_mark(app))
+        if self.description:
+            was = Description.unpack(self.description)
+            now = was._replace(app_mark=config.app_mark, app_digest=app_digest(app))
+            config.description = now.pack()
+        return config
 
     def source(self) -> str:
         """The text of the radio's `ncee_config` module."""

@@ -28,9 +28,10 @@ def seeded_secrets(settings: Settings, seed: int) -> Secrets:
     symbols = scheme.parameters[0] if scheme.has_codebook else 0
     # Networks of different shapes must not share a tag just because they share a seed.
     shape = (seed, settings.nodes, settings.max_hops, scheme.name, symbols)
+    update = hashlib.sha256(repr(("update", *shape)).encode()).digest()
     secrets = _secrets(shape)
     if not scheme.has_codebook:
-        return secrets
+        return secrets.with_update_secret(update)
     taken: set[int] = set()
     for is_one_hash in (False, True)[: 1 + settings.has_one_hash_seals]:
         taken |= _possible_tags(secrets, False, scheme.name)
@@ -39,7 +40,7 @@ def seeded_secrets(settings: Settings, seed: int) -> Secrets:
             for new in _draws(shape)
             if taken.isdisjoint(_possible_tags(new, is_one_hash, scheme.name))
         )
-    return secrets
+    return secrets.with_update_secret(update)
 
 
 def _draws(shape: tuple[object, ...]) -> Iterator[Secrets]:
