@@ -252,3 +252,48 @@ def test_too_many_beacons_for_real_time_are_refused():
         serve_radios(network, blank=False, micropython=None),
     ):
         pass
+
+
+SLEEPER = b"""
+import machine, xbee
+machine.WDT(timeout=1500, response=machine.HARD_RESET)
+radio = xbee.XBee()
+radio.sleep_now(600000, True)
+has_run_on = machine.reset_cause() == machine.PWRON_RESET
+print("woken", radio.wake_reason() == xbee.PIN_WAKE, xbee.receive(), has_run_on)
+"""
+
+
+def test_a_sleeping_radio_is_deaf_and_its_watchdog_rests(radios):
+    saved = {"AP": 4, "PS": 1, "SM": 6}
+    leaf, other = radios(1, saved=saved, files={"main.py": SLEEPER}, has_dtr=False), radios(2)
+    wait_until(lambda: leaf.is_asleep)
+    with open_line(leaf.port) as line:
+        assert other.transmit(leaf.address, b"x") == "no_ack"
+        line.write(b"+++")
+        assert line.read_until(rb"OK|woken", 1.6) is None
+        leaf.pulse_wake_pin()
+        assert line.read_until(b"woken True None True", 30)
+
+
+def test_power_lost_in_a_write_restarts_the_radio(radios):
+    program = b"import uos\nif not uos.listdir('lib'):\n open('lib/a', 'w').close()\n"
+    program += b" file = open('b', 'w')\n file.write('0123456789' * 9)\n file.close()\nprint('up')"
+    radio = radios(saved={"AP": 4}, files={"main.py": program})
+    radio.storage.changes_until_power_cut = 3  # the write
+    with open_session(radio.port, BAUDS) as session:
+        session.set("PS", 1)
+        session.ask("WR")
+        session.reset()
+        assert session.line.read_until(b"up", 30)
+    assert radio.storage.changes_until_power_cut is None
+    assert radio.storage.files.get("b") != b"0123456789" * 9
+
+
+def test_a_served_nodes_exception_is_shown_with_its_line(tmp_path, caplog):
+    network = make_network(tmp_path / "net")
+    (app := network.folder / "app.py").write_text("def setup(node):\n    node.every(20, lambda: x)")
+    with serve_radios(network.with_app(2, app), blank=False, micropython=find_micropython()):
+        wait_until(lambda: caplog.messages)
+    (message,) = caplog.messages
+    assert message.startswith(f"node 2: {app}, line 2: NameError")

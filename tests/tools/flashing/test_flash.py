@@ -6,6 +6,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from ncee_tools.at_client import search
+from ncee_tools.at_client.serial_line import Line
 from ncee_tools.at_client.session import open_session
 from ncee_tools.flashing.export import export
 from ncee_tools.flashing.flash import survey
@@ -30,14 +32,21 @@ from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import FILE_SYSTEM_BYTES, wanted_settings
 from rsu_decoder.network.settings import BAUD_RATES
+from rsu_decoder.network.settings_file import edit_settings
 from rsu_decoder.serial_api.port import open_port
 from testbed.air import virtual_address
 from testbed.interpreters.child import find_micropython
+from testbed.peripherals.file_system import FileSystem
 from testbed.virtual_xbee.adapter import FTDI, Adapter
 from testbed.virtual_xbee.parameters import Model
 
 APP = b"def setup(node):\n    node.every(50, lambda: node.send('mine'))\n"
 USED = {"TO": 1, "RR": 3, "RN": 5, "C8": 1, "BT": 1, "CA": 0}
+# A leaf that does not first stay awake for 20 s, but does once it is woken or reset.
+LEAF = b"""import machine, xbee
+if machine.reset_cause() == machine.PWRON_RESET:
+    xbee.XBee().sleep_now(600000, True)
+"""
 needs_bytecode = pytest.mark.skipif(
     not (find_micropython() and compiling.compiler_for((1, 20))), reason="no bytecode here"
 )
@@ -393,3 +402,32 @@ def test_what_cannot_fit_is_refused_before_anything_is_written(radios, network):
     with pytest.raises(InputError, match="heap"):
         flash_radio(radio, network, bench=True, bytecode="none")
     assert not files_on(radio)
+
+
+def test_a_cable_flash_clears_what_was_pushed(radios, network):
+    pushed = {"lib/ncee_9.py": b"x", "lib/ncee_10.gen": b"y", "lib/ncee_11.keep": b""}
+    radio = running_node(radios, network, files=pushed | {"lib/ncee_try": b""})
+    assert not flash_radio(radio, network).plan.upload
+    assert files_on(radio) == node_files(network)
+    assert radio.storage.free_bytes == FileSystem(node_files(network)).free_bytes
+
+
+def test_an_rsu_does_not_leave_its_nodes_channel_unasked(radios, network):
+    rsu = radios(0, saved=wanted_settings(network, 0) | {"CH": 26})
+    assert "the nodes may still be on channel 26" in warnings_for(rsu, network, 0)
+
+
+@pytest.mark.parametrize("way", ["an open port", "pulses of DTR", "the reset button"])
+def test_a_sleeping_leaf_is_woken_and_flashed(radios, network, monkeypatch, way):
+    edit_settings(network.folder / "network.toml", ("node", "leaves"), [2])
+    network = Network.open(network.folder)
+    files = node_files(network, 2) | {"main.py": LEAF}
+    radio = radios(2, saved=wanted_settings(network, 2), files=files, has_dtr=way == "an open port")
+    wait_until(lambda: radio.is_asleep)
+    if way == "pulses of DTR":  # which a pty does not carry
+        monkeypatch.setattr(Line, "pulse_dtr", lambda *_: radio.pulse_wake_pin())
+    elif way == "the reset button":
+        monkeypatch.setattr(search, "MARGIN_S", 0.1)
+        monkeypatch.setattr(logging.getLogger(search.__name__), "warning", lambda _: radio.reset())
+    flash_radio(radio, network, 2, confirm=agree)
+    assert (radio.parameters["SM"], files_on(radio)) == (6, node_files(network, 2))

@@ -28,6 +28,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.radio_setup import FAST_RSU_BAUD, MEANINGS, WRITE_ONLY
 from rsu_decoder.network.settings import RadioSettings
+from rsu_decoder.serial_api.port import ask_low_latency
 
 _DIGI_PREFIX = bytes.fromhex("0013A200")
 _USB_SERIAL = Path("/sys/bus/usb-serial/devices")
@@ -74,14 +75,13 @@ def check_adapter(line: Line, devices: Path = _USB_SERIAL) -> CheckResult:
         where = (
             "Device Manager, the port's Properties, Port Settings, Advanced"
             if sys.platform == "win32"
-            else "its driver, as FTDI's note TN_105 describes; or use a CP210x adapter"
+            else "FTDI's own driver, or use an adapter with another chip"
         )
         fix = f"if it is the RSU's, set the latency timer to 1 ms in {where}"
         return CheckResult(
             "adapter", "note", f"an FTDI adapter holds packets for up to 16 ms; {fix}"
         )
-    with contextlib.suppress(OSError, ValueError):
-        line.port.set_low_latency_mode(True)
+    ask_low_latency(line.port)
     timer = devices / Path(line.name).resolve().name / "latency_timer"
     try:
         timer_ms = int(timer.read_text())
