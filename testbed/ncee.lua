@@ -29,6 +29,10 @@ local f = {
   count = ProtoField.uint8("ncee.count", "Count of beacons"),
   tag = ProtoField.bytes("ncee.tag", "Tag"),
   subtype = ProtoField.uint8("ncee.subtype", "Subtype", base.DEC, SUBTYPES),
+  next = ProtoField.uint8("ncee.next", "Offset of the next address"),
+  answer = ProtoField.bool("ncee.answer", "Is an answer", 8, nil, 0x80),
+  tag_at = ProtoField.uint8("ncee.tag_at", "Offset of the tag", base.DEC, nil, 0x7F),
+  route = ProtoField.bytes("ncee.route", "Low half of an address on the route"),
   body = ProtoField.bytes("ncee.body", "Body"),
 }
 ncee.fields = f
@@ -78,6 +82,14 @@ local function dissect(frame, pinfo, root)
   elseif kind == ESCAPE then
     info = SUBTYPES[take(f.subtype, 1)] or info
     if info == "ack" and packet:len() == at + 7 then take_header() end
+    if info == "downlink" and packet:len() >= at + 2 then
+      local tag_at = packet(at + 1, 1):bitfield(1, 7)
+      take(f.next, 1)
+      tree:add(f.answer, packet(at, 1))
+      if take(f.tag_at, 1) >= 0x80 then info = "downlink answer" end
+      while at + 4 <= math.min(tag_at, packet:len()) do take(f.route, 4) end
+      take(f.tag, 8)
+    end
   elseif kind ~= PROBE then
     local source, hops = take_header()
     if seal >= 1 then take(f.source_tag, 4) end

@@ -44,10 +44,12 @@ def test_the_macs_header_and_each_kind_of_control_frame_are_named(tmp_path):
     escapes = [wire.escape(0xABCD, subtype) for subtype in (wire.ASK_FOR_ACKS, wire.ASK_FOR_PARENT)]
     ack = wire.escape(0xABCD, wire.ACK) + bytes([7, 0, 0, 0, 1, 0, 2])
     beacon = Beacons(0xABCD, 1, bytes(16)).build(3, 70_000, 300, 2)
+    route = bytes([10, 128 + 14, 1, 1, 1, 1, 2, 2, 2, 2])
+    answer = wire.escape(0xABCD, wire.DOWNLINK) + route + bytes(8) + b"ok"
     cut_short = [
-        packet[:end] for packet in (ack, beacon, b" " * 12) for end in range(4, len(packet))
+        packet[:end] for packet in (ack, beacon, answer, b" " * 12) for end in range(4, len(packet))
     ]
-    frames = dissected(written(tmp_path / "air.pcap", [ack, beacon, *escapes, *cut_short]))
+    frames = dissected(written(tmp_path / "air.pcap", [ack, beacon, *escapes, answer, *cut_short]))
 
     def fields(at, names):
         return [frames[at][name] for name in names.split()]
@@ -63,6 +65,7 @@ def test_the_macs_header_and_each_kind_of_control_frame_are_named(tmp_path):
         "0xffff", "3", "70000", "300", "2", beacon[-4:].hex(":")
     ]  # fmt: skip
     assert [frame["subtype"] for frame in frames[2:4]] == ["0", "2"]
+    assert fields(4, "answer route body") == [True, ["01:01:01:01", "02:02:02:02"], "6f:6b"]
     assert fields(-1, "frame_type seq_no") == ["0x0002", frames[0]["seq_no"]]
 
 
