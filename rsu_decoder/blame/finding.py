@@ -4,9 +4,13 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-Kind = Literal["loss", "bad_seal", "false_path", "replay", "loop", "silence"]
+Kind = Literal[
+    "loss", "bad_seal", "false_path", "replay", "loop", "silence",
+    "hop_limit", "app_error", "shared_id", "low_supply",
+]  # fmt: skip
 Cause = Literal["weak_link", "full_queue", "no_route", "drops", "revoked"]
 
+_ACCUSING: tuple[Kind, ...] = ("loss", "bad_seal", "false_path", "replay", "silence")
 # A packet that was tampered with is graver than one that was lost, and one that looped arrived.
 _GRAVITY: dict[Kind, float] = {"bad_seal": 4, "false_path": 4, "replay": 2, "loop": 0.5}
 
@@ -24,6 +28,13 @@ class Finding:
     sources: tuple[int, ...] = ()
     since: float | None = None
     until: float | None = None
+    sure: bool = True
+    carried: int | None = None
+
+    @property
+    def accuses(self) -> bool:
+        """Whether it blames its nodes for harm to packets. The other kinds only describe them."""
+        return self.kind in _ACCUSING
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {

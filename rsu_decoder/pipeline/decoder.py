@@ -12,7 +12,7 @@ from rsu_decoder.pipeline.repeats import RepeatGuard
 from rsu_decoder.pipeline.report import Report, ReportFilter, read_report
 from rsu_decoder.pipeline.seals import Seals
 from rsu_decoder.recovery.result import Recovery
-from rsu_decoder.schemes.chain_search import ChainSearch
+from rsu_decoder.schemes.chain import ChainSearch
 from rsu_decoder.schemes.scheme import Packet
 
 _MAX_REPORTS = 4096  # kept for a caller that never takes them
@@ -57,6 +57,7 @@ class PacketDecoder:
         self._format = PacketFormat(config)
         self._control_prefix = wire.escape(config.network, 0)[: wire.SOURCE_AT]
         self._beacons = beacon_format(network)
+        self._values = network.payloads.values
         self._seals = Seals(network)
         self._flashed = {address: node for node, address in network.addresses.items()}
         self._report_filter = ReportFilter(network)
@@ -100,9 +101,10 @@ class PacketDecoder:
             payload=packet.payload,
             packet=raw,
             loop=recovery.loop,
+            values=None if seal == "bad" else self._values(packet.source, packet.payload),
         )
         if self._report_filter.is_report(record):
-            self._reports.append(read_report(record))
+            self._reports.append(read_report(replace(record, values=None)))
             return None
         return record
 

@@ -1,8 +1,9 @@
 """What the RSU knows about one packet."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from rsu_decoder.network.network import Network
 from rsu_decoder.recovery.result import NodePath, Status
 
 Seal = Literal["ok", "bad", "replay"]
@@ -28,7 +29,7 @@ class Record:
     packet: bytes = b""
     rsu: str | None = None
     loop: NodePath | None = None
-    values: dict[str, float] | None = field(default=None, hash=False)
+    values: dict[str, float] | None = field(default=None, compare=False)
 
     @property
     def fresh(self) -> bool:
@@ -55,3 +56,15 @@ class Record:
             **({"loop": list(self.loop)} if self.loop else {}),
             **({"values": self.values} if self.values else {}),
         }
+
+
+def with_values(record: Record, network: Network) -> Record:
+    """For a record from the database or a broker, since values are never stored."""
+    is_bad = record.seal == "bad"
+    values = None if is_bad else network.payloads.values(record.source, record.payload)
+    return replace(record, values=values) if values or record.values else record
+
+
+def is_misfit(record: Record, network: Network) -> bool:
+    """Whether its payload fits none of its node's layouts. Its values must have been set."""
+    return record.fresh and not record.values and network.payloads.has_layout(record.source)

@@ -32,16 +32,6 @@ class Explanation(NamedTuple):
     loop: NodePath | None = None
 
 
-def explain(
-    codebook: Codebook,
-    outward: Sequence[Level],
-    inward: Sequence[Level],
-    hops: int,
-    last_relay: int | None,
-) -> str | None:
-    return find_fault(codebook, outward, inward, hops, last_relay).detail
-
-
 def find_fault(
     codebook: Codebook,
     outward: Sequence[Level],

@@ -11,8 +11,7 @@ from rsu_decoder.network.create import new_network
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.pipeline.packet import PacketFormat
 from rsu_decoder.recovery.result import NodePath
-from rsu_decoder.schemes.chain import Chain
-from rsu_decoder.schemes.chain_search import ChainSearch, hash_budget
+from rsu_decoder.schemes.chain import Chain, ChainSearch, hash_budget
 from testbed.traffic import Traffic
 
 SIZES = ((15, 4), (50, 8), (255, 8), (255, 16), (255, 31))

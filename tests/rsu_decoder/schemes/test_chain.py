@@ -14,8 +14,8 @@ from rig import Rig, network, travel
 from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.packet import PacketFormat
-from rsu_decoder.schemes import chain_search
-from rsu_decoder.schemes.chain_search import hash_budget
+from rsu_decoder.schemes import chain
+from rsu_decoder.schemes.chain import hash_budget
 
 NET = network(20, 8, "chain")
 PAGE = (Path(__file__).parents[3] / "docs/wire-format.md").read_text("utf-8")
@@ -149,7 +149,7 @@ def test_an_honest_search_passes_the_budget_under_once_in_two_to_the_40(nodes, h
 
 
 def test_the_budget_ends_a_search(monkeypatch):
-    monkeypatch.setattr(chain_search, "hash_budget", lambda nodes, hops: 10)
+    monkeypatch.setattr(chain, "hash_budget", lambda nodes, hops: 10)
     record = PacketDecoder(NET).decode(travel(NET, (1, 19, 18, 17, 0)))
     assert (record.status, record.path, record.fresh) == ("undecided", None, False)
 
