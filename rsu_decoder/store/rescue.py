@@ -15,7 +15,7 @@ The tables and their shapes are read from the schema, so a new table or column n
 import os
 import shutil
 import sqlite3
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
@@ -31,7 +31,7 @@ from rsu_decoder.common.worker import Worker
 from rsu_decoder.store import database, schema
 from rsu_decoder.store.database import DamagedStoreError, explained, rescue_marker, wal_of
 from rsu_decoder.store.raw_pages import RawPages, Row
-from rsu_decoder.store.rows import COLUMNS, BadRowError, from_row
+from rsu_decoder.store.rows import COLUMNS, BadRowError, from_row, is_whole
 from rsu_decoder.store.schema import TABLES, Column
 from rsu_decoder.store.store import MAX_ID, Store
 
@@ -39,6 +39,7 @@ FIRST_BYTES = 2**21
 """So much is copied before the first new record is stored: a moment's work."""
 
 _BATCH_BYTES = 2**16  # of each later commit, which new records have to wait for
+_SKIPPED_AT_ONCE = 5000  # pages that an earlier run has done
 _PAGE_SIZES = tuple(2**power for power in range(9, 17))
 _SAMPLED_PAGES = 200
 _ROOM = 1.3  # of the bytes that are still to be copied
@@ -119,7 +120,9 @@ class Rescue:
             self._order = self._page_order()
             query = "SELECT pages, records, reports, bad FROM rescues WHERE file = ?"
             done = store.connection.execute(query, (damaged.name,)).fetchone()
-            is_known = done and all(type(number) is int and number >= 0 for number in done)
+            is_known = (
+                done and all(is_whole(n, 0, MAX_ID) for n in done) and done[0] <= self._pages.count
+            )
             self._tally = Counter(dict(zip(_TALLY, done, strict=True)) if is_known else {})
             self._to_skip, self.is_read = self._tally["pages"], False
             if not self._to_skip:
@@ -134,13 +137,14 @@ class Rescue:
         needed = _ROOM * (self._pages.count - self._tally["pages"]) * self._pages.size
         with explained(self.damaged):
             if shutil.disk_usage(self.damaged.parent).free < needed:
-                raise StoreError(f"it needs {needed / 1e6:,.0f} MB; free some space on the disk")
+                raise StoreError(f"it needs {needed / 1e6:,.1f} MB; free some space on the disk")
 
     def read(self, size: int = _BATCH_BYTES) -> Batch:
         batch, wanted = Batch(), max(1, size // self._pages.size)
-        if skipped := min(self._to_skip, 10 * wanted):
-            self._to_skip -= skipped
-            self.is_read = sum(1 for _ in islice(self._order, skipped)) < skipped
+        skipped = min(self._to_skip, _SKIPPED_AT_ONCE)
+        deque(islice(self._order, skipped), 0)
+        self._to_skip -= skipped
+        if self._to_skip:
             return batch
         for number, owner in islice(self._order, wanted):
             batch.pages += 1

@@ -109,7 +109,7 @@ def integers(text: str) -> NDArray[np.int64]:
 
 def _tests(sql: str) -> list[str]:
     """For the columns that `sql` names: whether SQL finds all sound, and the texts to look at."""
-    used = set(re.findall(r"\w+", sql))
+    used = {"time", *re.findall(r"\w+", sql)}  # a caller may look the time up by the id
     is_sound = " AND ".join(f"({test})" for name, test in SOUND_IN_SQL.items() if name in used)
     route = "group_concat(DISTINCT hex(source || '|' || hops || '|' || {}))"
     return [
