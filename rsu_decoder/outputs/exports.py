@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import TextIO
 
 from node_firmware import wire
-from rsu_decoder.analysis.routes import record_route
+from rsu_decoder.blame.delivery import record_route
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 
@@ -22,8 +22,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def write_csv(
     records: Iterable[Record], network: Network, file: TextIO, *, with_rsu: bool = False
 ) -> None:
-    """Times are in UTC, and a path is its ids joined by '>'."""
+    """Times are in UTC, and a path is its ids joined by '>'. Each value has a last column."""
     columns = _CSV_COLUMNS.split() + ["rsu"] * with_rsu
+    columns += [f"values.{name}" for name in network.payloads.names]
     writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for record in records:
@@ -36,7 +37,8 @@ def write_csv(
             "duplicate": int(record.duplicate),
             "detail": _as_text(record.detail or ""),
         }
-        writer.writerow(record.to_json() | spelt)
+        values = {f"values.{name}": value for name, value in (record.values or {}).items()}
+        writer.writerow(record.to_json() | spelt | values)
 
 
 def graphviz(records: Iterable[Record], network: Network) -> str:

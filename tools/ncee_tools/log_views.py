@@ -4,8 +4,8 @@ import logging
 from collections.abc import Iterable, Mapping, Sequence
 
 from ncee_tools import console
-from rsu_decoder.analysis.loss import Delivery
-from rsu_decoder.analysis.routes import RouteChange
+from node_firmware import wire
+from rsu_decoder.blame.delivery import Delivery, RouteChange
 from rsu_decoder.common.clock import duration_text, local_time
 from rsu_decoder.common.printable import printable
 from rsu_decoder.network.network import Network
@@ -18,7 +18,9 @@ _log = logging.getLogger(__name__)
 def show_loss(
     sources: Mapping[int, Delivery], asked: Sequence[int], network: Network, as_json: bool
 ) -> None:
-    unheard = [node for node in asked or range(1, network.settings.nodes) if node not in sources]
+    # Where the folder knows its radios, the other ids are spare, and nothing is expected of them.
+    nodes = sorted(network.addresses.keys() - {wire.RSU}) or range(1, network.settings.nodes)
+    unheard = [node for node in asked or nodes if node not in sources]
     never = f"never heard: {', '.join(map(network.name, unheard))}"
     if as_json:
         console.print_json(
@@ -62,6 +64,8 @@ def show_reports(reports: Iterable[Report], network: Network, as_json: bool) -> 
         if report.supply_mv:
             parts.append(f"{report.supply_mv / 1000:.2f} V")
         parts += [f"{name} {count:,}" for name, count in report.counters.items() if count]
+        if report.last_error:
+            parts.append(f"last error {report.last_error}")
         doubt = "" if report.record.fresh else f"  [{remarks(report.record, network)}]"
         line = f"{_when(report.record.time)}{network.name(report.node)}  {', '.join(parts)}{doubt}"
         print(for_stdout(printable(line)))

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from polling import wait_until
 from roadside import record, small_network
 
-from rsu_decoder.analysis.loss import Delivery, loss_by_source
-from rsu_decoder.analysis.routes import route_changes
+from rsu_decoder.blame.delivery import Delivery, loss_by_source, route_changes
 from rsu_decoder.common import background_writer
 from rsu_decoder.common.health import Health
 from rsu_decoder.outputs import exports
@@ -92,7 +91,7 @@ def test_floods_and_flapping_are_logged_sparingly_and_end_with_the_truth(caplog)
 
 
 def test_a_stuck_reader_costs_only_what_is_counted(monkeypatch):
-    monkeypatch.setattr(background_writer, "_MAX_BYTES", 2**17)
+    monkeypatch.setattr(background_writer, "MAX_BYTES", 2**17)
     lost, (source, sink) = [], os.pipe()
     with open(source, "rb") as reader, open(sink, "wb", buffering=0) as file:
         writer = background_writer.BackgroundWriter(file, lost.append)

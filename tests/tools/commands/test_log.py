@@ -6,7 +6,7 @@ import time
 import pytest
 from ncee_tools.commands import log
 from ncee_tools.console import moment
-from roadside import small_folder
+from roadside import edit, small_folder
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.daemon.sink import Outputs, Sink
@@ -72,6 +72,38 @@ def test_views_and_exports(network, run):
     assert [change["old"] for change in run("--routes --json")] == [None, None, list(A)]
     assert [row["path"] for row in csv.DictReader(run("--csv --source 2"))] == ["2>0"]
     assert '  2 -> 0 [label="3", penwidth=4.0];' in run("--dot")
+
+
+def test_a_corrected_layout_mends_history_and_what_does_not_fit_is_counted(network, run, caplog):
+    traffic, decoder = Traffic(network), StreamDecoder(network)
+    payloads = [(A, bytes.fromhex("00d70ce4")), (A, b"\0\xd7\x0c"), (A, b"23C"), (C, b"23C")]
+    with Sink(network, Outputs()) as sink:
+        for path, payload in payloads:
+            sink.publish(decoder.feed(traffic.send(path, payload).frame(), time.time()))
+    assert [one.get("values") for one in run("--json")] == [None, None, *[{"temperature": 23}] * 2]
+
+    fields = '[{ name = "=air", scale = 0.1, unit = "°C" }, "time"]'
+    layout = f'[payloads.a]\nformat = "<hH"\nnodes = [3]\nfields = {fields}\n[rsu]'
+    edit(edit(network, "[rsu]", layout), '"<hH"', '">hH"')
+    values = [{"=air": 21.5, "time": 3300}, None, None, {"temperature": 23}]
+    assert [one.get("values") for one in run("--json")] == values
+    assert "no layout under [payloads] fits 2 payloads" in caplog.text
+    assert [line.partition("RSU  ")[2] for line in run()] == [
+        "=air 21.5 °C, time 3300  -42 dBm",
+        "0x00d70c  -42 dBm  [its payload fits no layout]",
+        '"23C"  -42 dBm  [its payload fits no layout]',
+        '"23C"  temperature 23 °C  -42 dBm',
+    ]
+    assert [row[-3:] for row in csv.reader(run("--csv"))][:3] == [
+        ["values.=air", "values.time", "values.temperature"],
+        ["21.5", "3300", ""],
+        ["", "", ""],
+    ]
+
+
+def test_spare_ids_are_not_missed(network, run):
+    fill(network.with_address(3, b"\3" * 8).with_address(5, b"\5" * 8), [A])
+    assert run("--loss")[-1] == "never heard: 5"
 
 
 def test_a_simulation_is_read_when_asked_for_or_when_it_is_all_there_is(network, run, caplog):

@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import get_args
 
 from ncee_tools import console, daemon_flags, log_views
-from rsu_decoder.analysis.routes import route_changes
-from rsu_decoder.analysis.stored import stored_loss, stored_route_changes
+from rsu_decoder.blame.delivery import route_changes, stored_loss, stored_route_changes
 from rsu_decoder.common.clock import local_time, step_text
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.progress import silent
+from rsu_decoder.common.words import count
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs import exports
 from rsu_decoder.outputs.terminal import render
 from rsu_decoder.pipeline.decoder import PacketDecoder
-from rsu_decoder.pipeline.record import Record, Seal
+from rsu_decoder.pipeline.record import Record, Seal, is_misfit, with_values
 from rsu_decoder.recovery.result import Status
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
 from rsu_decoder.store.query import (
@@ -91,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
             stored_reports(database, wanted, args.last), network, args.json
         )
 
-    records = _select(args, network, database, wanted)
+    records = _with_values(_select(args, network, database, wanted), network)
     if first := next(records, None):
         records = chain([first], records)
     else:
@@ -119,6 +119,17 @@ def run(args: argparse.Namespace) -> None:
         for record in records:
             print(render([record], network, "json" if args.json else "text"), end="")
     return None
+
+
+def _with_values(records: Iterator[Record], network: Network) -> Iterator[Record]:
+    """By the layouts as they are now, whatever they were when the records came."""
+    misfits = 0
+    for stored in records:
+        record = with_values(stored, network)
+        misfits += is_misfit(record, network)
+        yield record
+    if misfits:
+        _log.warning("no layout under [payloads] fits %s", count(misfits, "payload"))
 
 
 def _select(
