@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _WATCHDOG_MS = const(60000)
 POLLS = const(16)  # between looks at the timers, each of which keeps a packet waiting longer
 _APP_REST_S = const(60)
+_REPAIR_S = const(120)  # after a hang: time for `ncee push` to replace the application
 _FEED_S = const(10)
 
 
@@ -37,6 +38,8 @@ def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = N
     feed_s = _APP_REST_S if config.leaf else _FEED_S
     quiet_s = sent = 0
     app_due_s = 0  # until the application starts; negative while it runs
+    if config.downlink and machine.reset_cause() == machine.WDT_RESET:
+        app_due_s = _REPAIR_S
 
     def feed() -> None:
         # A radio that has gone deaf is mended only by a reset, so let the watchdog starve.
@@ -56,7 +59,7 @@ def run(idle: "Callable[[int], None] | None" = None, router: "Router | None" = N
             if not app_due_s:
                 app_due_s = -1
                 try:
-                    _start_app(node)
+                    _start_app(node, config)
                 finally:
                     print("ncee node", node.id, "running")
             while app_due_s:  # with no nap, which a packet would have to wait out
@@ -89,6 +92,10 @@ def _assemble(config: "Any", router: "Router | None") -> "Any":
     import xbee
 
     gc.collect()  # so that what lasts fills the gaps that loading left
+    if config.downlink:
+        from node_firmware import generation
+
+        booted = generation.load(config)
     clock = utime
     if config.leaf:
         from node_firmware.leaf import Sleeper
@@ -101,17 +108,19 @@ def _assemble(config: "Any", router: "Router | None") -> "Any":
         from node_firmware.probe import Prober
 
         node.on_other = Prober(config, node.transmit, utime, uos.urandom).obey
+    if config.downlink:
+        from node_firmware import downlink
+
+        downlink.start(node, config, clock, booted)
     return node
 
 
-def _start_app(node: Node) -> None:
+def _start_app(node: Node, config: "Any") -> None:
     import gc
 
     gc.collect()
     try:
-        import ncee_app
-
-        ncee_app.setup(node)
+        __import__(config.app if config.downlink else "ncee_app").setup(node)
     except (Exception, SystemExit) as error:
         node.app_failed(error)
 

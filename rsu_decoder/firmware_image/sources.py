@@ -1,7 +1,6 @@
 """The source files that make up one node, by their path under /flash."""
 
 import ast
-from dataclasses import replace
 from functools import lru_cache
 from importlib import resources
 
@@ -9,7 +8,7 @@ from node_firmware import schemes
 from rsu_decoder.common import syntax
 from rsu_decoder.firmware_image.linker import PACKAGE
 from rsu_decoder.firmware_image.roles import for_role, role_of
-from rsu_decoder.network.node_config import NodeConfig, app_mark
+from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.schemes import SCHEMES, scheme_of_kind
 
 MAIN_FILE = "main.py"
@@ -32,6 +31,7 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
         "seal": config.beacon_seal or config.bench,
         "report": config.report_ms,
         "probe": config.bench,
+        "downlink": config.downlink,
         "leaf": config.leaf,
         "routing": not config.leaf,
     }
@@ -49,7 +49,7 @@ def node_image(config: NodeConfig, app: bytes | None = None) -> dict[str, bytes]
     for module in ("__init__", "compat", *wanted, "boot"):
         add(module)
     image = {f"lib/{PACKAGE}/{module}.py": source for module, source in modules.items()}
-    image[CONFIG_FILE] = replace(config, app_mark=app_mark(app)).source().encode()
+    image[CONFIG_FILE] = config.with_app(app).source().encode()
     image[APP_FILE] = firmware_source("default_app") if app is None else app
     image[MAIN_FILE] = firmware_source("main")
     return image

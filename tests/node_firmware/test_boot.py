@@ -20,7 +20,7 @@ from testbed.interpreters.child import (
     write_files,
 )
 
-NET = network()
+NET = network(downlink=False)
 
 
 class Board:

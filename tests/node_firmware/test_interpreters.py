@@ -74,12 +74,11 @@ def test_a_relay_forwards_100_000_packets_with_no_growth_in_live_heap(tmp_path):
     assert after <= before
 
 
-def live_heap(net, *, strained, bench=False):
+def live_heap(config, net, *, strained):
     """Bytes that a booted node holds on 32 bits, with a full table of neighbours.
 
     A `strained` one has relayed the largest packets in many lengths, and has a full queue of them.
     """
-    config = net.node_config(1, bench=bench)
     beacons, source = (
         Beacons(net.tag, config.beacon_seal, config.beacon_key),
         Rig(net, 14, parent=1),
@@ -99,24 +98,26 @@ def live_heap(net, *, strained, bench=False):
 
 
 @pytest.mark.parametrize(
-    ("shape", "bench", "steady_kib", "strained_kib"),
+    ("shape", "role", "steady_kib", "strained_kib"),
     [
-        ((15, 4, "ncee", "source", 10), False, 19.1, 21.1),
-        ((15, 6, "ncee", "source", 16), False, 19.3, 21.2),
-        ((50, 10, "ncee", "source", 48), False, 20.5, 22.3),
-        ((100, 12, "ncee", "path", 76), False, 21.7, 23.4),
-        ((255, 8, "ncee", "source", 64), False, 22.6, 24.3),
-        ((15, 4, "ncee", "source", 10), True, 22.7, 24.7),
+        ((15, 4, "ncee", "source", 10), "relay", 19.3, 21.3),
+        ((15, 6, "ncee", "source", 16), "relay", 19.5, 21.4),
+        ((50, 10, "ncee", "source", 48), "relay", 20.5, 22.3),
+        ((100, 12, "ncee", "path", 76), "relay", 21.9, 23.6),
+        ((255, 8, "ncee", "source", 64), "relay", 22.8, 24.5),
+        ((15, 4, "ncee", "source", 10), "downlink", 22.8, 24.8),
+        ((255, 8, "ncee", "source", 64), "downlink", 26.3, 28.0),
+        ((15, 4, "ncee", "source", 10), "bench", 22.9, 24.9),
     ],
 )
-def test_the_live_heap_stays_within_its_budget(shape, bench, steady_kib, strained_kib):
-    net = network(*shape)
-    steady, strained = (live_heap(net, strained=flag, bench=bench) / 1024 for flag in (False, True))
-    print(f"{shape}, bench {bench}: {steady:.1f} KiB, and {strained:.1f} under strain")
-    forecast = live_bytes(node_image(net.node_config(1, bench=bench)))
+def test_the_live_heap_stays_within_its_budget(shape, role, steady_kib, strained_kib):
+    net = network(*shape, downlink=role == "downlink")
+    config = net.node_config(1, bench=role == "bench")
+    steady, strained = (live_heap(config, net, strained=flag) / 1024 for flag in (False, True))
+    print(f"{shape}, {role}: {steady:.1f} KiB, and {strained:.1f} under strain")
     assert 8 < steady <= steady_kib
     assert steady < strained <= strained_kib
-    assert forecast == pytest.approx(1024 * steady, rel=0.06)
+    assert live_bytes(node_image(config)) == pytest.approx(1024 * steady, rel=0.06)
 
 
 @pytest.mark.parametrize("version", [(1, 12), (1, 20)])

@@ -8,6 +8,7 @@ import traffic
 class Hardware:
     """All of xbee, utime, machine, uos, gc and micropython."""
 
+    WDT_RESET = 2
     HARD_RESET = heard = sent = 0
     urandom = bytes
 
@@ -46,6 +47,15 @@ class Hardware:
 
     def atcmd(self, command):
         return b"\0\0\0\1" if command == "SL" else 255
+
+    def ilistdir(self, *folder):
+        return ()
+
+    def remove(self, name):
+        raise OSError(7002)
+
+    def reset_cause(self):
+        return 0
 
     def sleep_ms(self, ms):
         pass

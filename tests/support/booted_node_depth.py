@@ -9,13 +9,15 @@ from types import SimpleNamespace
 class Hardware:
     """All of xbee, utime, machine, uos and micropython. Sends start to fail near the end."""
 
+    WDT_RESET = 2
     HARD_RESET = ms = sent = 0
     urandom = bytes
 
     def __init__(self, packets):
         self.packets = packets
         self.WDT = lambda **_: SimpleNamespace(feed=int)
-        self.kbd_intr = int
+        self.kbd_intr = self.reset_cause = int
+        self.ilistdir = lambda *_: ()
 
     def receive(self):
         self.ms += 100
@@ -35,6 +37,9 @@ class Hardware:
 
     def atcmd(self, command):
         return b"\0\0\0\1" if command == "SL" else 95
+
+    def remove(self, name):
+        raise OSError(7002)
 
     def sleep_ms(self, ms):
         pass

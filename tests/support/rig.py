@@ -16,15 +16,20 @@ from node_firmware.mac import BROADCAST
 from node_firmware.node import Node
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import Secrets
+from rsu_decoder.network.settings import NodeSettings
 from testbed.air import virtual_address
 
 TICKS = 2**30
 
 
 @cache
-def network(nodes=9, max_hops=5, scheme="ncee", seal="source", symbols=32, bloom=(), id_bits=4):
+def network(
+    nodes=9, max_hops=5, scheme="ncee", seal="source", symbols=32, bloom=(), id_bits=4, **node
+):
     """With a random codebook, which is quick to make and may have collisions."""
-    settings = make_settings(nodes, max_hops, scheme, symbols, id_bits, bloom, seal=seal)
+    settings = make_settings(
+        nodes, max_hops, scheme, symbols, id_bits, bloom, seal=seal, node=NodeSettings(**node)
+    )
     codebook = random_codebook(nodes, symbols, seed=1) if scheme == "ncee" else None
     return Network(Path(), settings, Secrets(b"test" * 8), codebook, {})
 

@@ -70,7 +70,7 @@ def test_calls_nest_at_most_8_deep_and_imports_3(name, tmp_path):
 
 
 def test_what_cannot_fit_the_heap_is_refused_with_a_way_out():
-    small, large = network(15, 4, symbols=10), network(255, 8, symbols=64)
+    small, large = network(15, 4, symbols=10, downlink=False), network(255, 8, symbols=64)
     check_fits(node_image(small.node_config(1)), is_bytecode=False)
     for config in (small.node_config(1, bench=True), large.node_config(1)):
         check_fits(node_image(config), is_bytecode=True)
