@@ -48,6 +48,8 @@ def serve_radios(
     _allow_descriptors(count)
     if not blank:
         _check_load(network, links)
+        if network.settings.node.downlink and not (bench or network.secrets.update):
+            network = network.with_update_secret()
         network = replace(network, addresses=_addresses(network))
     version = BYTECODE_VERSION if micropython else None
     ether = Ether(links, seed, radio_model)

@@ -410,6 +410,7 @@ def test_a_cable_flash_clears_what_was_pushed(radios, network):
     assert not flash_radio(radio, network).plan.upload
     assert files_on(radio) == node_files(network)
     assert radio.storage.free_bytes == FileSystem(node_files(network)).free_bytes
+    assert Network.open(network.folder).flashed[1].free_flash == radio.storage.free_bytes
 
 
 def test_an_rsu_does_not_leave_its_nodes_channel_unasked(radios, network):

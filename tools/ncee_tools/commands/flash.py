@@ -100,6 +100,8 @@ def _job(args: argparse.Namespace) -> "Job":
         names = network.settings.names | {node: name}
         network = replace(network, settings=replace(network.settings, names=names))
     app = read_app(args.app) if args.app else folder_app(network, node)
+    if node and network.settings.node.downlink and not (args.dry_run or args.bench):
+        network = network.with_update_secret()
     return Job(network, node, app, args.bench, args.bytecode, args.app, args.max_baud)
 
 

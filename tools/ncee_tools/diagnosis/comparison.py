@@ -11,14 +11,15 @@ from ncee_tools.flashing.job import role
 from ncee_tools.flashing.plan import APPS, OLDER_MODULES_CA, is_pushed
 from node_firmware import wire
 from rsu_decoder.firmware_image.compiler import compile_image, compiler_for
-from rsu_decoder.firmware_image.linker import PACKAGE
-from rsu_decoder.firmware_image.sources import CONFIG_FILE, MAIN_FILE, node_image
+from rsu_decoder.firmware_image.sources import CONFIG_FILE, node_image
+from rsu_decoder.network.description import Description
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.radio_setup import MEANINGS, WRITE_ONLY, line_baud, wanted_settings
 from rsu_decoder.network.settings import BAUD_RATES
 
-_PUSHED_FIELDS = ("reading_ms", "report_ms", "beacon_ms", "deaf_reset_s", "app_mark")
+_CONFIG_BYTECODE = CONFIG_FILE.replace(".py", ".mpy")
+_REVOKED = "its key has been revoked; for a new one"
 
 
 def compare(
@@ -87,6 +88,8 @@ def _settings(
     wanted["BD"] = BAUD_RATES.index(line_baud(network, identity.address))
     if not identity.is_xbee3:
         wanted["CA"] = min(int(wanted["CA"]), OLDER_MODULES_CA)
+    if node == wire.RSU and network.secrets.rekeying:
+        del wanted["CH"]  # the daemon sets it at each connection
     wrong = [name for name in wanted if name in found and found[name] != wanted[name]]
     # Earlier releases left these two at the factory's values, and such a radio still works.
     if set(wrong) == {"RN", "CA"} & wanted.keys() and (is_earlier_release or node == wire.RSU):
@@ -104,59 +107,65 @@ def _settings(
 def _files(
     network: Network, identity: Identity, hashes: Mapping[str, str], found: NodeConfig, fix: str
 ) -> CheckResult:
-    is_bytecode = any(path.endswith(".mpy") for path in hashes)
+    is_bytecode = _CONFIG_BYTECODE in hashes
     if is_bytecode and not compiler_for(identity.python_version):
         return CheckResult("files", "note", "bytecode, for which this host has no compiler")
-    app = APPS[is_bytecode]
-    has_other_app = found.app_mark != network.app_mark(found.node)
+    app, config_file = APPS[is_bytecode], _CONFIG_BYTECODE if is_bytecode else CONFIG_FILE
+    has_taken_push = any(path.endswith(".keep") and is_pushed(path) for path in hashes)
+    hashes = {path: digest for path, digest in hashes.items() if not is_pushed(path)}
+    ignored = {app} & hashes.keys()
+    # A push overrides that file, and without the second secret this folder cannot make it.
+    if has_taken_push or (found.downlink and not network.secrets.update):
+        ignored.add(config_file)
 
     def hashes_of(config: NodeConfig) -> dict[str, str]:
+        # A node learns its next hop's address from beacons, and its application is compared apart.
+        kept = ("next_hop_address", "app_mark", "description")
+        config = replace(config, **{name: getattr(found, name) for name in kept})
+        image = node_image(config, network.app(found.node)) | {
+            CONFIG_FILE: config.source().encode()
+        }
         version = identity.python_version if is_bytecode else None
-        image = node_image(config, network.app(found.node))
-        if has_other_app:  # all else may still be as it should
-            image[CONFIG_FILE] = replace(config, app_mark=found.app_mark).source().encode()
         files = compile_image(image, version, all_stubs=False)
         return {path: hashlib.sha256(data).hexdigest() for path, data in files.items()}
 
-    def differing(wanted: Mapping[str, str]) -> list[str]:
-        paths = {path for path, _ in wanted.items() ^ hashes.items()}
-        return sorted(paths - {app} if app in hashes else paths)
+    def differing(config: NodeConfig) -> list[str]:
+        return sorted({path for path, _ in hashes_of(config).items() ^ hashes.items()} - ignored)
 
-    # A node learns its next hop's address from beacons, so it need not have the latest.
     config = network.node_config(found.node, bench=found.bench)
-    config = replace(config, next_hop_address=found.next_hop_address)
-    wanted = hashes_of(config)
-    has_taken_push = any(path.endswith(".keep") and is_pushed(path) for path in hashes)
-    hashes = {path: digest for path, digest in hashes.items() if not is_pushed(path)}
-    if has_taken_push:  # which overrides the files of the configuration and the application
-        if wrong := [path for path in differing(wanted) if PACKAGE in path or path == MAIN_FILE]:
-            return CheckResult("files", "fail", f"out of date, missing or extra: {wrong[0]}; {fix}")
-        config = replace(config, app_mark=network.app_mark(found.node))
-        if any(getattr(found, name) != getattr(config, name) for name in _PUSHED_FIELDS):
-            return CheckResult(
-                "files", "fail", "it lacks the folder's last change; run 'ncee push'"
-            )
-        return CheckResult("files", "ok", "up to date, with what was pushed to it")
-    if wrong := differing(wanted):
+    if wrong := differing(config):
         if found.nodes < config.nodes:
             rows = config.signatures[: len(config.signatures) // config.nodes * found.nodes]
-            config = replace(config, nodes=found.nodes, signatures=rows)
-            if not differing(hashes_of(config)):
+            if not differing(replace(config, nodes=found.nodes, signatures=rows)):
                 age = f"from when the network had {found.nodes} nodes"
                 return CheckResult("files", "note", f"{age}; to send through a newer one, {fix}")
         if count := network.secrets.revocations.get(found.node):
-            before = replace(network.secrets, revocations={found.node: count - 1})
-            if not differing(hashes_of(replace(config, key=before.node_key(found.node)))):
-                return CheckResult(
-                    "files", "fail", f"its key has been revoked; for a new one, {fix}"
-                )
+            secrets = replace(network.secrets, revocations={found.node: count - 1})
+            before = replace(network, secrets=secrets).node_config(found.node, bench=found.bench)
+            if not differing(before):
+                return CheckResult("files", "fail", f"{_REVOKED}, {fix}")
         more = f" and {len(wrong) - 1} more" if wrong[1:] else ""
-        return CheckResult(
-            "files", "fail", f"out of date, missing or extra: {wrong[0]}{more}; {fix}"
-        )
-    kind = ("bytecode" if is_bytecode else "source") + (" for the bench" if found.bench else "")
-    named = network.app_path(found.node)
-    if named and hashes[app] != wanted[app]:
+        detail = f"out of date, missing or extra: {wrong[0]}{more}; {fix}"
+        return CheckResult("files", "fail", detail)
+    if config_file in ignored and found.description:
+        return _described(network, config, Description.unpack(found.description), fix)
+    named, is_wanted = network.app_path(found.node), hashes[app] == hashes_of(config)[app]
+    if named and not is_wanted:
         return CheckResult("files", "fail", f"its application is not today's {named}; {fix}")
-    whose = "its own" if named or hashes[app] != wanted[app] else "the default"
+    kind = ("bytecode" if is_bytecode else "source") + (" for the bench" if found.bench else "")
+    whose = "the default" if is_wanted and not named else "its own"
     return CheckResult("files", "ok", f"up to date, as {kind}, with {whose} application")
+
+
+def _described(network: Network, config: NodeConfig, found: Description, fix: str) -> CheckResult:
+    """Goes by what the node says that it runs, which includes what was pushed to it."""
+    wanted = Description.unpack(config.with_app(network.app(config.node)).description)
+    if network.is_revoked(config.node):
+        return CheckResult("files", "fail", f"{_REVOKED}, {fix}")
+    if found.epoch != wanted.epoch:
+        return CheckResult("files", "fail", f"it has missed a change of keys; {fix}")
+    if found.cable_digest != wanted.cable_digest:
+        return CheckResult("files", "note", f"from before a change that needs a cable; {fix}")
+    if found._replace(app_file=0) != wanted:
+        return CheckResult("files", "fail", "it lacks the folder's last change; run 'ncee push'")
+    return CheckResult("files", "ok", "up to date, with anything that was pushed to it")

@@ -70,7 +70,7 @@ def flash(
     except KeyboardInterrupt:
         _log.warning("Stopped part-way; run the same command again to finish")
         raise
-    job.network.with_address(job.node, identity.address)
+    job.network.with_address(job.node, identity.address, _free_flash(session, job))
     job.record_app()
     if start:
         _check_start(start, job)
@@ -146,6 +146,11 @@ def _choose_baud(session: Session, job: Job, address: bytes, progress: Progress)
         raise
     is_chosen = limit or session.line.baud != slow
     network.with_rsu_baud(address, session.line.baud if is_chosen else None)
+
+
+def _free_flash(session: Session, job: Job) -> int | None:
+    """From which `ncee push` counts the room that is left."""
+    return None if job.is_rsu else RadioFiles(session).free_bytes()
 
 
 def _other_forms(identity: Identity) -> list[str]:

@@ -78,6 +78,8 @@ def make_plan(session: Session, identity: Identity, job: Job, *, format: bool = 
             f"the nodes may still be on channel {plan.settings['CH'][0]}, which this radio would "
             "leave; 'ncee push' moves them and this radio together"
         )
+    if not job.is_rsu and (channel := job.network.tuning.channel) != plan.wanted["CH"]:
+        plan.notes.append(f"the network is on channel {channel} until 'ncee push' moves it")
     if format:
         plan.format, plan.upload = True, wanted
     else:
