@@ -6,7 +6,8 @@ collisions, gives it the random signature that collides least, and is undone if 
 looped routes may share a sum, since neither is taken for a path.
 
 Work is counted in keys handled and never timed, so a seed gives the same codebook everywhere.
-Without loops every draw must stay release 1's: its networks keep their tags when they grow.
+Without loops the random draws must never change: a network that was made so keeps its tag when it
+grows, so it must gain the same signatures under every version.
 """
 
 from dataclasses import replace

@@ -27,7 +27,7 @@ _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII | r
 _MAX_MATRIX_LINE_CHARS = 2**21  # a row for 255 nodes, as numpy.savetxt writes it
 
 
-class Row(NamedTuple):
+class FileRow(NamedTuple):
     file: Path
     line: int
     cells: list[str]
@@ -37,29 +37,31 @@ class Row(NamedTuple):
         return InputError(f"{self.file}, {self.unit} {self.line}: {problem}")
 
 
-def read_lines(file: TextFile, longest: int = MAX_LINE_CHARS) -> Iterator[Row]:
+def read_lines(file: TextFile, longest: int = MAX_LINE_CHARS) -> Iterator[FileRow]:
     """Each line that is not blank, as a row of one cell. What a # means is the caller's to say."""
     allowed = _EMPTY_LINES
     for number, line in enumerate(file.lines(longest), 1):
         is_empty = not line.strip(" \t,;|\"'\xa0") or is_comment(line)
         allowed += -1 if is_empty else _EMPTY_LINES_PER_ROW
         if allowed < 0:
-            raise Row(file.path, number, []).error(
+            raise FileRow(file.path, number, []).error(
                 "nearly all lines so far are blank or comments; remove those"
             )
         if not line.isascii():
             line = unicodedata.normalize("NFKC", line).replace("\u200b", "").replace("−", "-")
         if error := _SPREADSHEET_ERROR.match(line):  # which would pass for a comment
-            raise Row(file.path, number, []).error(f"{error[1]} is a spreadsheet's error; mend it")
+            raise FileRow(file.path, number, []).error(
+                f"{error[1]} is a spreadsheet's error; mend it"
+            )
         if line.strip() and not line.startswith("```"):
-            yield Row(file.path, number, [line.strip(" ")])
+            yield FileRow(file.path, number, [line.strip(" ")])
 
 
 def is_comment(line: str) -> bool:
     return line.lstrip(" \t\"'").startswith(_COMMENT)
 
 
-def split_cells(row: Row, separator: str | None) -> Row:
+def split_cells(row: FileRow, separator: str | None) -> FileRow:
     """With no separator, split at white space."""
     text = row.cells[0]
     if '"' not in text:
@@ -67,7 +69,7 @@ def split_cells(row: Row, separator: str | None) -> Row:
     else:
         spaced = text if separator else " ".join(text.split())
         cells = next(csv.reader([spaced], delimiter=separator or " ", skipinitialspace=True))
-    return Row(row.file, row.line, [cell.strip(" \t\"'") for cell in cells])
+    return FileRow(row.file, row.line, [cell.strip(" \t\"'") for cell in cells])
 
 
 def to_number(text: str) -> float | None:
@@ -83,7 +85,7 @@ def to_ratio(text: str) -> float | None:
     return value if value is not None and 0 <= value <= 1 else None
 
 
-def to_node(row: Row, text: str, nodes: int) -> int:
+def to_node(row: FileRow, text: str, nodes: int) -> int:
     value = to_number(text)
     if value is None or not value.is_integer() or value < 0:
         raise row.error(f"{text[:20]!r} is not a node id")

@@ -22,6 +22,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY = COLOURS = (
     "#888888",
 )
 
+SCHEME_COLOURS = {"ncee": BLUE, "bloom": ORANGE, "list": GREEN, "chain": PURPLE}
+
 ERROR_KEY = "bars: 95% intervals;  ▽: no error, drawn at half an error"
 
 _STYLE = {

@@ -19,6 +19,9 @@ from rsu_decoder.common.files import replace_file
 from rsu_decoder.recovery.result import NodePath
 from rsu_decoder.recovery.user_algorithm import AlgorithmError
 
+Row = dict[str, Any]
+"""One line of a bench's results, as its CSV file and --json give it."""
+
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
     """With every column that any row has."""

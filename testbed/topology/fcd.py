@@ -5,7 +5,7 @@ from contextlib import suppress
 from xml.parsers import expat
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.table import Row, to_number
+from rsu_decoder.inputs.table import FileRow, to_number
 from rsu_decoder.inputs.text import TextFile
 from rsu_decoder.network.settings import MAX_NODES
 from testbed.topology.ns2 import Trace
@@ -121,4 +121,4 @@ class _Reader:
         raise self._error("XML entities are refused; remove the DOCTYPE")
 
     def _error(self, problem: str) -> InputError:
-        return Row(self._file.path, self._parser.CurrentLineNumber, []).error(problem)
+        return FileRow(self._file.path, self._parser.CurrentLineNumber, []).error(problem)

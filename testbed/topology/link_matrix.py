@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from rsu_decoder.inputs.table import (
     COMMENT_MARK,
     SEPARATORS,
-    Row,
+    FileRow,
     is_comment,
     split_cells,
     to_number,
@@ -20,7 +20,7 @@ _NO_LINK = ("", "-", "nan", "na", "n/a")
 _SCALE = "a matrix, with a row for each sender and a column for each receiver"
 
 
-def matrix_samples(lines: Sequence[Row]) -> Iterator[Sample] | None:
+def matrix_samples(lines: Sequence[FileRow]) -> Iterator[Sample] | None:
     """None if these lines, which are a whole file, are not a matrix."""
     bare = [
         line._replace(cells=[COMMENT_MARK.split(line.cells[0])[0].strip(" []").rstrip("],; ")])
@@ -34,7 +34,7 @@ def matrix_samples(lines: Sequence[Row]) -> Iterator[Sample] | None:
     return None
 
 
-def _labelled(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+def _labelled(rows: list[FileRow]) -> tuple[list[str], list[FileRow]] | None:
     """The columns' nodes, and rows that each begin with theirs, as pandas and R write them."""
     for at, header in enumerate(rows[: min(len(rows) - 2, TITLE_LINES)]):
         cells = _trimmed(header.cells)
@@ -58,7 +58,9 @@ def _labelled(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
     return None
 
 
-def _unlabelled(rows: list[Row], separator: str | None) -> tuple[list[str], list[Row]] | None:
+def _unlabelled(
+    rows: list[FileRow], separator: str | None
+) -> tuple[list[str], list[FileRow]] | None:
     """The nodes are 0, 1, ... unless the line above the rows names them."""
     first = next((at for at, row in enumerate(rows) if _is_numeric(row.cells)), len(rows))
     above, body = rows[first - 1].cells if first else [], _without_margin(rows[first:])
@@ -79,7 +81,7 @@ def _unlabelled(rows: list[Row], separator: str | None) -> tuple[list[str], list
     return names, [row._replace(cells=[name, *row.cells]) for name, row in pairs]
 
 
-def _is_matrix_and_not_links(rows: list[Row]) -> bool:
+def _is_matrix_and_not_links(rows: list[FileRow]) -> bool:
     """Two or three links without a header make a square too."""
     values = [[to_number(cell.rstrip("% ")) or 0 for cell in [*row.cells, "", ""]] for row in rows]
     if any(value % 1 for row in values for value in row[:2]):
@@ -100,7 +102,7 @@ def _is_matrix_and_not_links(rows: list[Row]) -> bool:
     return diagonal == {0} or (diagonal == {1} and is_binary and is_symmetric)
 
 
-def _samples(names: list[str], rows: list[Row]) -> Iterator[Sample]:
+def _samples(names: list[str], rows: list[FileRow]) -> Iterator[Sample]:
     for row in rows:
         src, *cells = _trimmed(row.cells)
         if len(cells) > len(names):
@@ -130,7 +132,7 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((at + 1 for at, cell in enumerate(cells) if cell), default=0)]
 
 
-def _without_margin(rows: list[Row]) -> list[Row]:
+def _without_margin(rows: list[FileRow]) -> list[FileRow]:
     """Without the empty columns that a spreadsheet leaves on the left."""
     margin = min((next(at for at, c in enumerate(row.cells) if c) for row in rows), default=0)
     return [row._replace(cells=row.cells[margin:]) for row in rows]

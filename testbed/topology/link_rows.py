@@ -12,7 +12,7 @@ from rsu_decoder.common.words import count
 from rsu_decoder.inputs.table import (
     COMMENT_MARK,
     SEPARATORS,
-    Row,
+    FileRow,
     is_comment,
     split_cells,
     to_number,
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
     src: str
     dst: str
     pdr: float | None
-    row: Row
+    row: FileRow
     scale: str = ""
     """What the file had, in words, if `pdr` was converted."""
     channels: tuple[int, ...] = ()
@@ -54,12 +54,12 @@ class _Table(NamedTuple):
     """As written."""
 
 
-def has_header(lines: Sequence[Row]) -> bool:
+def has_header(lines: Sequence[FileRow]) -> bool:
     bare = (line._replace(cells=[line.cells[0].lstrip("#%/ ")]) for line in lines[:TITLE_LINES])
     return any(_is_header(split_cells(line, one).cells) for line in bare for one in SEPARATORS)
 
 
-def link_rows(path: Path, lines: Iterator[Row], *, has_default: bool) -> Iterator[Sample]:
+def link_rows(path: Path, lines: Iterator[FileRow], *, has_default: bool) -> Iterator[Sample]:
     """With `has_default`, a row needs no quality, and unknown columns may stand in its place."""
     head = list(islice(lines, TITLE_LINES))
     is_k7 = any(line.cells[0].lstrip('"').startswith("{") for line in head)
@@ -110,7 +110,7 @@ def link_rows(path: Path, lines: Iterator[Row], *, has_default: bool) -> Iterato
         )
 
 
-def _cells(line: Row, separator: str | None, names: list[str]) -> Row:
+def _cells(line: FileRow, separator: str | None, names: list[str]) -> FileRow:
     """A # starts a comment only outside quotes, and once the row is whole."""
     text = line.cells[0]
     for mark in COMMENT_MARK.finditer(text) if "#" in text else ():
@@ -136,11 +136,11 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _find_table(
-    path: Path, lines: Iterator[Row], has_default: bool
-) -> tuple[_Table, Iterator[Row]]:
+    path: Path, lines: Iterator[FileRow], has_default: bool
+) -> tuple[_Table, Iterator[FileRow]]:
     """The columns, from a header, a comment or by default; and the lines of data."""
-    comments: list[Row] = []
-    titles: list[Row] = []
+    comments: list[FileRow] = []
+    titles: list[FileRow] = []
     for line in lines:
         if is_comment(line.cells[0]):
             comments = [*comments[-TITLE_LINES:], line]
@@ -171,7 +171,7 @@ def _has_quality(cells: list[str]) -> bool:
     return not {"pdr", "loss"}.isdisjoint(_names(cells))
 
 
-def _data_width(line: Row, separator: str | None) -> int:
+def _data_width(line: FileRow, separator: str | None) -> int:
     """Its number of cells, if it is a link."""
     cells = _cells(line, separator, [""] * 2).cells
     while cells and not cells[-1]:
@@ -185,11 +185,11 @@ def _data_width(line: Row, separator: str | None) -> int:
     return len(cells) if all(numeric[:2]) or (is_named and (separator or len(cells) == 3)) else 0
 
 
-def _has_third_column(rows: Iterable[Row], separator: str | None) -> bool:
+def _has_third_column(rows: Iterable[FileRow], separator: str | None) -> bool:
     return any(_data_width(row, separator) == 3 for row in rows if not is_comment(row.cells[0]))
 
 
-def _check_ends_are_nodes(rows: Iterable[Row], separator: str | None) -> None:
+def _check_ends_are_nodes(rows: Iterable[FileRow], separator: str | None) -> None:
     """With no header to say so, a ratio is never taken for a node's name."""
     for row in rows:
         for cell in split_cells(row, separator).cells[:2]:
@@ -201,7 +201,7 @@ def _check_ends_are_nodes(rows: Iterable[Row], separator: str | None) -> None:
 
 
 def _commented(
-    comments: list[Row], separator: str | None, width: int, has_default: bool
+    comments: list[FileRow], separator: str | None, width: int, has_default: bool
 ) -> _Table | None:
     """As numpy.savetxt writes a header."""
     for line in reversed(comments):
@@ -222,7 +222,7 @@ def _commented(
     return None
 
 
-def _checked(line: Row, table: _Table, has_default: bool) -> _Table:
+def _checked(line: FileRow, table: _Table, has_default: bool) -> _Table:
     others = [cell for cell in table.header if cell and _names([cell])[0] not in _MEANINGFUL]
     if others and not (_has_quality(table.header) or has_default):
         raise line.error(
@@ -232,7 +232,7 @@ def _checked(line: Row, table: _Table, has_default: bool) -> _Table:
     return table
 
 
-def _check_is_title(line: Row, separator: str | None) -> None:
+def _check_is_title(line: FileRow, separator: str | None) -> None:
     """Skipping a mistyped row would lose a link, and skipping a header might reverse them all."""
     names = list(filter(None, _names(split_cells(line, separator).cells)))
     if len(names) >= 3 and sum(to_number(name) is not None for name in names[:3]) >= 2:

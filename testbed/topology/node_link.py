@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.extras import require
-from rsu_decoder.inputs.table import Row, read_lines, to_number, to_ratio
+from rsu_decoder.inputs.table import FileRow, read_lines, to_number, to_ratio
 from rsu_decoder.inputs.text import TextFile, tidy_json
 from testbed.topology.link_rows import LOSS_SCALE, Sample
 
@@ -57,7 +57,7 @@ class Graph(NamedTuple):
 
 
 class _Link(NamedTuple):
-    where: Row
+    where: FileRow
     attributes: dict[str, Any]
 
 
@@ -141,7 +141,7 @@ def _from_node_link(file: TextFile, data: Any) -> Graph:
     if not isinstance(given, list):
         raise InputError(f'{file.path} has no list of "links" or "edges"; give node-link JSON')
     links = [
-        _Link(Row(file.path, number, [], "link"), _folded(link.get("properties")) | link)
+        _Link(FileRow(file.path, number, [], "link"), _folded(link.get("properties")) | link)
         for number, link in enumerate(map(_folded, given), 1)
     ]
     return _graph(graph, links)
@@ -187,7 +187,7 @@ def _samples(links: list[_Link], ids: list[str], is_olsr: bool) -> Iterator[Samp
         return ids[value] if is_position else label
 
     qualities = [_quality(link) for link in links]
-    by_keys: dict[tuple[str, ...], list[tuple[float, Row]]] = {}
+    by_keys: dict[tuple[str, ...], list[tuple[float, FileRow]]] = {}
     for link, (keys, values) in zip(links, qualities, strict=True):
         by_keys.setdefault(keys, []).extend((value, link.where) for value in values)
     scales = {keys: _scale(keys, found, is_olsr) for keys, found in by_keys.items() if keys}
@@ -220,7 +220,7 @@ def _value(link: _Link, key: str) -> float:
     return value
 
 
-def _scale(keys: tuple[str, ...], found: list[tuple[float, Row]], is_olsr: bool) -> _Scale:
+def _scale(keys: tuple[str, ...], found: list[tuple[float, FileRow]], is_olsr: bool) -> _Scale:
     (least, least_at), (most, most_at) = min(found), max(found)
     typical = median([value for value, _ in found if 0 < value < math.inf] or [1])
     if keys[0] in _ETX:

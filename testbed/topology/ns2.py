@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.table import Row, to_number
+from rsu_decoder.inputs.table import FileRow, to_number
 from testbed.topology.track import MAX_DURATION_S, MAX_EVENTS, MAX_IDLE_START_S, Track
 
 _MAX_VALUE = 1e12  # a speed of 1e9 is how a jump is written
@@ -34,7 +34,7 @@ class Trace(NamedTuple):
     """The time in the file that became 0."""
 
 
-def parse_movement(path: Path, rows: Iterable[Row]) -> Trace:
+def parse_movement(path: Path, rows: Iterable[FileRow]) -> Trace:
     events: dict[int, list[_Event]] = defaultdict(list)
     has_god = False
     for count, row in enumerate(rows):
@@ -110,7 +110,7 @@ def _driven(events: list[_Event]) -> Track:
     return track
 
 
-def _event(row: Row, text: str) -> tuple[int, _Event]:
+def _event(row: FileRow, text: str) -> tuple[int, _Event]:
     match = _LINE.fullmatch(text)
     verb = match and next((v for v in _ARGUMENTS if f"{match[3]} ".startswith(f"{v} ")), None)
     if not match or not verb:
@@ -128,7 +128,7 @@ def _event(row: Row, text: str) -> tuple[int, _Event]:
     return int(match[2]), _Event(time_s, verb, values)
 
 
-def _value(row: Row, word: str) -> float:
+def _value(row: FileRow, word: str) -> float:
     value = to_number(word)
     if value is None or abs(value) > _MAX_VALUE:
         raise row.error(f"{word[:20]!r} is not a number of at most {_MAX_VALUE:g}")

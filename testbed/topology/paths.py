@@ -8,7 +8,7 @@ from pathlib import Path
 from node_firmware.wire import RSU
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import fold_name
-from rsu_decoder.inputs.table import Row, read_lines, to_node, to_number
+from rsu_decoder.inputs.table import FileRow, read_lines, to_node, to_number
 from rsu_decoder.inputs.text import TextFile
 from rsu_decoder.recovery.result import NodePath
 from testbed.topology.formats import refuse_known
@@ -60,7 +60,7 @@ def _is_title(written: list[str], words: list[str]) -> bool:
     return not written[0].isdecimal() and 2 * numeric <= len(words)
 
 
-def _path(row: Row, words: list[str], nodes: int, max_hops: int) -> NodePath:
+def _path(row: FileRow, words: list[str], nodes: int, max_hops: int) -> NodePath:
     path = tuple(to_node(row, word, nodes) for word in words)
     if len(path) < 2 or path[-1] != RSU:
         raise row.error("a path starts at its source and ends in 0, the RSU")

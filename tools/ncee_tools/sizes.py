@@ -26,20 +26,19 @@ def add_size_flags(add: Callable[..., object], nodes_help: str = "counting the R
     add(*_HOPS_FLAGS, type=hops, required=True, metavar="H", help="the longest path")
 
 
-def add_sweep_flags(add: Callable[..., object], symbols_default: str = "as init") -> None:
-    """For a bench. Each flag takes several values, and every combination is measured."""
-    nodes, hops, _ = PAPER_SIZE
-    lists = console.whole_numbers
-    add(
-        "--nodes",
-        type=lists(2, MAX_NODES),
-        metavar="N,...",
-        help=f"with the RSU (default: {nodes})",
-    )
-    add(*_HOPS_FLAGS, type=lists(1, MAX_HOPS), metavar="H,...", help=f"default: {hops}")
-    add(
-        "--symbols", type=lists(1, MAX_SYMBOLS), metavar="M,...", help=f"default: {symbols_default}"
-    )
+def add_sweep_flags(
+    add: Callable[..., object], symbols_default: str = "as init", *, several: bool = True
+) -> None:
+    """For a bench. With `several`, each flag takes a list, and every combination is measured."""
+
+    def values(low: int, high: int, letter: str) -> dict[str, object]:
+        if several:
+            return {"type": console.whole_numbers(low, high), "metavar": f"{letter},..."}
+        return {"type": lambda text: [console.whole(low, high)(text)], "metavar": letter}
+
+    add("--nodes", **values(2, MAX_NODES, "N"), help=f"with the RSU (default: {PAPER_SIZE.nodes})")
+    add(*_HOPS_FLAGS, **values(1, MAX_HOPS, "H"), help=f"default: {PAPER_SIZE.hops}")
+    add("--symbols", **values(1, MAX_SYMBOLS, "M"), help=f"default: {symbols_default}")
 
 
 def swept(args: argparse.Namespace) -> list[Size]:

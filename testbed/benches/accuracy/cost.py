@@ -15,9 +15,9 @@ from rsu_decoder.common.progress import Progress
 from rsu_decoder.recovery.algorithms import GREEDY, make_recoverer
 from rsu_decoder.recovery.user_algorithm import UserRecoverer
 from testbed.benches.accuracy.curves import SIGNATURES, Point, draw_signatures
-from testbed.benches.accuracy.workers import Row
 from testbed.benches.error_counts import random_paths
 from testbed.benches.intervals import median_interval
+from testbed.benches.results import Row
 from testbed.benches.sklearn_omp import TextbookOmp
 
 NODES = 15  # the paper's figure of operation counts gives m but no n

@@ -44,7 +44,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Variant:
+class AlgorithmChoice:
     """An algorithm, with those of L, v and w that it has."""
 
     algorithm: str
@@ -71,14 +71,14 @@ class Sweep:
     def trials(self) -> list[Trial]:
         if "exact" in self.algorithms and self.signatures != "binary":
             raise InputError("exact needs signatures of 0 and 1; add --signatures binary")
-        variants = list(self._variants())
-        for variant in variants:
-            if variant.algorithm in GREEDY:
-                variant.method()  # refuses bad sizes now, not in a worker
+        choices = list(self._choices())
+        for choice in choices:
+            if choice.algorithm in GREEDY:
+                choice.method()  # refuses bad sizes now, not in a worker
         return [
             Trial(
-                [asdict(point) | asdict(variant) for variant in variants],
-                partial(count_errors, point, variants),
+                [asdict(point) | asdict(choice) for choice in choices],
+                partial(count_errors, point, choices),
                 point.stream,
             )
             for point in self._points
@@ -102,18 +102,20 @@ class Sweep:
     def _points(self) -> list[Point]:
         return [Point(self.signatures, *size, m) for size in self.sizes for m in self.symbols]
 
-    def _variants(self) -> Iterator[Variant]:
+    def _choices(self) -> Iterator[AlgorithmChoice]:
         for algorithm in self.algorithms:
             if algorithm in ("l-omp", "pl-omp"):
-                yield from (Variant(algorithm, list_size=size) for size in self.list_sizes)
+                yield from (AlgorithmChoice(algorithm, list_size=size) for size in self.list_sizes)
             elif algorithm == "gomp":
-                yield from (Variant(algorithm, picks=picks) for picks in self.picks)
+                yield from (AlgorithmChoice(algorithm, picks=picks) for picks in self.picks)
             elif algorithm == "l-gomp":
                 for picks in self.picks:
                     pools = self.pools or sorted({pool_for(n, picks) for n in self.list_sizes})
-                    yield from (Variant(algorithm, picks=picks, pool=pool) for pool in pools)
+                    yield from (
+                        AlgorithmChoice(algorithm, picks=picks, pool=pool) for pool in pools
+                    )
             else:
-                yield Variant(algorithm)
+                yield AlgorithmChoice(algorithm)
 
 
 def draw_signatures(rng: np.random.Generator, point: Point, matrices: int) -> NDArray[Any]:
@@ -133,12 +135,14 @@ def _draw(point: Point, packets: int, seed: Seed) -> Iterator[tuple[NDArray[Any]
         yield draw_signatures(rng, point, len(paths)), paths
 
 
-def count_errors(point: Point, variants: Sequence[Variant], packets: int, seed: Seed) -> list[int]:
-    edges, errors = complete_edges(point.nodes), [0] * len(variants)
+def count_errors(
+    point: Point, choices: Sequence[AlgorithmChoice], packets: int, seed: Seed
+) -> list[int]:
+    edges, errors = complete_edges(point.nodes), [0] * len(choices)
     for signatures, paths in _draw(point, packets, seed):
         batch = _Batch(edges, signatures, paths)
-        for place, variant in enumerate(variants):
-            answers = zip(batch.answers(variant), paths, strict=True)
+        for place, choice in enumerate(choices):
+            answers = zip(batch.answers(choice), paths, strict=True)
             errors[place] += sum(answer.path != path for answer, path in answers)
     return errors
 
@@ -154,12 +158,12 @@ class _Batch:
         rows = self._matrix.rows[nodes[:, :-1], nodes[:, 1:]]
         self._sums = np.take_along_axis(signatures, rows[..., None], axis=1).sum(axis=1)
 
-    def answers(self, variant: Variant) -> Iterator[Recovery]:
-        if variant.algorithm in GREEDY:
-            yield from self._greedy_answers(variant.method())
+    def answers(self, choice: AlgorithmChoice) -> Iterator[Recovery]:
+        if choice.algorithm in GREEDY:
+            yield from self._greedy_answers(choice.method())
             return
         for packet, source in enumerate(self._sources):
-            recoverer = self._recoverer(variant.algorithm, self._signatures[packet])
+            recoverer = self._recoverer(choice.algorithm, self._signatures[packet])
             yield recoverer.recover(source, self._hops, self._sums[packet].tolist())
 
     def _recoverer(self, algorithm: str, signatures: NDArray[Any]) -> Recoverer:

@@ -8,7 +8,7 @@ from typing import Any
 
 from testbed.benches import plots
 from testbed.benches.accuracy.cost import FIXED_HOPS, FIXED_LIST_SIZE
-from testbed.benches.accuracy.workers import Row
+from testbed.benches.results import Row
 
 _LOOKS = {
     "omp": ("OMP", plots.GREY, "o"),
@@ -22,6 +22,7 @@ _LOOKS = {
     "scikit-learn": ("scikit-learn's OMP", plots.SKY, "o"),
 }
 _USER_LOOKS = (("#882255", "h"), ("#332288", ">"), ("#999933", "<"), ("#44AA99", "p"))
+_MAX_NAME_CHARS = 24
 _KINDS = {"gaussian": "Gaussian signatures", "binary": "0/1 signatures"}
 _LINES = ("-", "--", "-.")
 _MARKERS = "os^DP*X<>hp"  # with the lines, tells 33 sizes of one algorithm apart
@@ -37,13 +38,18 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]
 
 def curve_name(row: Row) -> str:
     sizes = (f"{letter}={row[key]}" for key, letter in _LETTERS.items() if row[key])
-    return " ".join([_LOOKS.get(row["algorithm"], [row["algorithm"]])[0], *sizes])
+    return " ".join([_looks([row])[row["algorithm"]][0], *sizes])
 
 
 def _looks(rows: Sequence[Row]) -> dict[str, tuple[str, str, str]]:
     """With a name, a colour and a marker for each of the user's algorithms too."""
     own = (name for (name,) in grouped(rows, "algorithm") if name not in _LOOKS)
-    return _LOOKS | {name: (name, *look) for name, look in zip(own, cycle(_USER_LOOKS))}
+    return _LOOKS | {name: (_shortened(name), *look) for name, look in zip(own, cycle(_USER_LOOKS))}
+
+
+def _shortened(name: str) -> str:
+    """A long path would squeeze the plot. The CSV files have all of it."""
+    return name if len(name) <= _MAX_NAME_CHARS else Path(name).name
 
 
 def draw_curves(path: Path, rows: Sequence[Row]) -> None:

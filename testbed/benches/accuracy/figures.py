@@ -8,10 +8,10 @@ from rsu_decoder.common.extras import require
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.recovery.algorithms import GREEDY
 from rsu_decoder.recovery.user_algorithm import AlgorithmError
-from testbed.benches.accuracy import comparison, cost, drawing
+from testbed.benches.accuracy import cost, drawing, equal_size
 from testbed.benches.accuracy.curves import Sweep
-from testbed.benches.accuracy.workers import Row, Trial, measure
-from testbed.benches.results import check_writable, saved_for_replay, write_csv
+from testbed.benches.accuracy.workers import Trial, measure
+from testbed.benches.results import Row, check_writable, saved_for_replay, write_csv
 
 _PAPER_SWEEPS = {
     "greedy": Sweep(((6, 3), (6, 5), (9, 3), (9, 5))),
@@ -61,5 +61,5 @@ class AccuracyBench:
             return list(cost.measure_cost(self.packets, self.seed, progress))
         if figure == "speed":
             return list(cost.measure_speed(self.packets, self.seed, progress, self.user_algorithms))
-        trials = trials or list(comparison.trials(self.seed, progress))
+        trials = trials or list(equal_size.trials(self.seed, progress))
         return measure(trials, self.packets, self.seed, self.jobs, progress, figure)

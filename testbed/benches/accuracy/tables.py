@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from testbed.benches.accuracy.drawing import curve_name, grouped
-from testbed.benches.accuracy.workers import Row
+from testbed.benches.results import Row
 
 
 class Table(NamedTuple):

@@ -12,15 +12,13 @@ from dataclasses import dataclass
 from importlib import import_module
 from itertools import chain, islice
 from math import ceil
-from typing import Any
 
 from rsu_decoder.common.errors import NceeError
 from rsu_decoder.common.extras import require
 from rsu_decoder.common.progress import Progress
 from rsu_decoder.common.waiting import wait_in_slices
 from testbed.benches.intervals import confidence_interval
-
-Row = dict[str, Any]
+from testbed.benches.results import Row
 
 BLOCK_PACKETS = 250  # a few seconds at most at the paper's sizes, so the bar keeps moving
 

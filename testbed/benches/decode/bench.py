@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
@@ -23,10 +22,8 @@ from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.waiting import wait_in_slices
 from rsu_decoder.recovery.exact.beam import DEFAULT_STEPS
 from testbed.benches.decode.worker import GARBAGE, PATHS, USER_ERROR, make_cases
-from testbed.benches.results import export_cases
+from testbed.benches.results import Row, export_cases
 from testbed.benches.sizes import Size
-
-Row = dict[str, Any]
 
 SIZES = (Size(15, 4, 10), Size(15, 4, 16), Size(15, 6, 16), Size(64, 8, 48), Size(255, 8, 64))
 DENSE = "paths, dense matrix"

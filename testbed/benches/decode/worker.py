@@ -34,7 +34,7 @@ _BATCH = 200
 _MAX_SECONDS = 60  # a slower algorithm is measured on the packets that it got through
 
 
-class Case(NamedTuple):
+class TimedCase(NamedTuple):
     source: int
     field: NDArray[Any]
     path: NodePath | None
@@ -73,28 +73,32 @@ def measure(
     }
 
 
-def _is_wrong(codebook: Codebook, case: Case, found: NodePath) -> bool:
+def _is_wrong(codebook: Codebook, case: TimedCase, found: NodePath) -> bool:
     """Garbage has no true path, but may be some path's sum by chance."""
     if case.path:
         return found != case.path
     return not np.array_equal(codebook.provenance(found), case.field)
 
 
-def make_cases(codebook: Codebook, hops: int, case: str, packets: int, seed: int) -> Iterator[Case]:
+def make_cases(
+    codebook: Codebook, hops: int, case: str, packets: int, seed: int
+) -> Iterator[TimedCase]:
     rng = np.random.default_rng([seed, 1])
     for path, field in random_cases(codebook, hops, packets, rng):
         if case == RANDOM_FIELDS:
-            yield Case(path[0], rng.integers(hops + 1, size=len(field)), None)
+            yield TimedCase(path[0], rng.integers(hops + 1, size=len(field)), None)
         elif case == UNRELATED_SUMS:
             # Passes every quick test and starts like a path, so it makes the search work hardest.
             rows = rng.integers(len(codebook.edges), size=hops)
             rows[0] = codebook.rows[path[:2]]
-            yield Case(path[0], codebook.signatures[rows].sum(axis=0), None)
+            yield TimedCase(path[0], codebook.signatures[rows].sum(axis=0), None)
         else:
-            yield Case(path[0], field, path)
+            yield TimedCase(path[0], field, path)
 
 
-def _ours(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> Iterator[Answer]:
+def _ours(
+    codebook: Codebook, hops: int, algorithm: str, cases: list[TimedCase]
+) -> Iterator[Answer]:
     exact = ExactSearch(codebook, memo=0) if algorithm == "exact" else None
     recoverer = exact or make_recoverer(codebook, algorithm)
     recoverer.recover(cases[0].source, hops, cases[0].field)  # builds tables, as a daemon does once
@@ -104,14 +108,18 @@ def _ours(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> I
         yield Answer(recovery.path, perf_counter() - start, exact.steps - steps if exact else None)
 
 
-def _users(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> Iterator[Answer]:
+def _users(
+    codebook: Codebook, hops: int, algorithm: str, cases: list[TimedCase]
+) -> Iterator[Answer]:
     recoverer = UserRecoverer(algorithm, codebook)
     recoverer.path(cases[0].source, hops, cases[0].field)  # ours are warmed up too
     for source, field, _ in cases:
         yield Answer(recoverer.path(source, hops, field), recoverer.seconds)
 
 
-def _textbook(codebook: Codebook, hops: int, algorithm: str, cases: list[Case]) -> Iterator[Answer]:
+def _textbook(
+    codebook: Codebook, hops: int, algorithm: str, cases: list[TimedCase]
+) -> Iterator[Answer]:
     omp = TextbookOmp(codebook, hops)
     omp.solve(omp.centre(cases[0].field))
     size = _BATCH if algorithm.endswith("batch") else 1

@@ -9,8 +9,9 @@ from rsu_decoder.schemes.bloom import VARIANTS
 from rsu_decoder.schemes.idlist import IdList
 from testbed.benches import plots
 from testbed.benches.delay.contenders import Contender
-from testbed.benches.delay.report import Row, label, unit_of, whole_hop_us
+from testbed.benches.delay.report import label, unit_of, whole_hop_us
 from testbed.benches.error_counts import bloom_errors, list_errors, ncee_errors
+from testbed.benches.results import Row
 
 TARGETS = {
     "micropython": "MicroPython on the host, not a radio",

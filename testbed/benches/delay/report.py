@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from statistics import fmean
-from typing import Any
 
 from node_firmware import wire
 from rsu_decoder.network.network import Network
@@ -10,9 +9,8 @@ from rsu_decoder.schemes.delay_model import BYTE_US, SPEED, added_us
 from testbed import air
 from testbed.benches.delay.contenders import contenders
 from testbed.benches.delay.samples import Samples, summarise
+from testbed.benches.results import Row
 from testbed.guest.stopwatch import PAYLOAD
-
-Row = dict[str, Any]
 
 _TIMES = ("embed_us", "embed_instructions", "step_us", "step_instructions", "hop_us")
 _MEDIANS_ONLY = (

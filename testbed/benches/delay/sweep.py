@@ -9,8 +9,8 @@ from testbed.benches import plots
 from testbed.benches.delay import report
 from testbed.benches.delay.contenders import Contender, bench_network, contenders
 from testbed.benches.delay.interpreter_targets import measure_wasm
-from testbed.benches.delay.report import Row
 from testbed.benches.delay.samples import Samples
+from testbed.benches.results import Row
 from testbed.benches.sizes import Size
 
 SIZES = tuple(Size(*pair) for pair in (

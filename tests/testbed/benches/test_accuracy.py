@@ -10,9 +10,15 @@ from scipy.stats import binom, binomtest
 from rsu_decoder.codebook.codebook import Codebook, complete_edges
 from rsu_decoder.recovery.algorithms import make_recoverer
 from testbed.benches import plots
-from testbed.benches.accuracy.comparison import mean_bits
 from testbed.benches.accuracy.cost import operations
-from testbed.benches.accuracy.curves import Point, Sweep, Variant, count_errors, draw_signatures
+from testbed.benches.accuracy.curves import (
+    AlgorithmChoice,
+    Point,
+    Sweep,
+    count_errors,
+    draw_signatures,
+)
+from testbed.benches.accuracy.equal_size import mean_bits
 from testbed.benches.error_counts import bloom_errors, list_errors, ncee_errors, random_paths
 from testbed.benches.intervals import confidence_interval, median_interval
 
@@ -54,12 +60,17 @@ def test_the_bench_counts_the_errors_of_the_library(point, algorithms):
         )
         for name in algorithms
     ]
-    assert count_errors(point, [Variant(name, 3, 2, 3) for name in algorithms], 40, 5) == expected
+    assert (
+        count_errors(point, [AlgorithmChoice(name, 3, 2, 3) for name in algorithms], 40, 5)
+        == expected
+    )
     assert len(set(expected)) > 1
 
 
 def test_the_algorithms_rank_as_the_paper_says():
-    variants = [Variant(name, 3, 2, 3) for name in ("omp", "gomp", "l-gomp", "l-omp", "pl-omp")]
+    variants = [
+        AlgorithmChoice(name, 3, 2, 3) for name in ("omp", "gomp", "l-gomp", "l-omp", "pl-omp")
+    ]
     omp, gomp, l_gomp, l_omp, pl_omp = count_errors(Point("gaussian", 6, 3, 8), variants, 600, 0)
     assert omp > gomp > l_gomp and omp > l_omp > pl_omp > 0
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from savings import SAVINGS
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.inputs.table import Row
+from rsu_decoder.inputs.table import FileRow
 from testbed.topology.link_file import read_links
 from testbed.topology.mobility import Mobility
 from testbed.topology.model import hops_to_rsu
@@ -172,7 +172,7 @@ lines = st.builds(
 @given(st.lists(lines, min_size=1, max_size=6))
 def test_any_movement_that_is_accepted_gives_finite_places(texts):
     try:
-        tracks, *_ = parse_movement("file", [Row("file", 1, [text]) for text in texts])
+        tracks, *_ = parse_movement("file", [FileRow("file", 1, [text]) for text in texts])
     except InputError as error:
         assert "speed is negative" in str(error)
         return

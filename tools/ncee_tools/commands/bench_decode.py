@@ -12,9 +12,9 @@ from rsu_decoder.common.words import count
 from rsu_decoder.recovery import user_algorithm
 from rsu_decoder.recovery.algorithms import ALGORITHMS
 from testbed.benches.decode import chain
-from testbed.benches.decode.bench import GARBAGE_PER_PACKET, SIZES, Row, run_bench
+from testbed.benches.decode.bench import GARBAGE_PER_PACKET, SIZES, run_bench
 from testbed.benches.decode.worker import PATHS
-from testbed.benches.results import check_writable
+from testbed.benches.results import Row, check_writable
 from testbed.benches.sizes import Size
 
 EXAMPLE = """\

@@ -38,8 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const=[],
         type=_sizes,
-        metavar="",
-        help="on wasm32, over 16 sizes or those that you give",
+        metavar="N/H",
+        help="on wasm32, over 16 sizes, or those of --nodes and --max-hops",
     )
     sizes.add_sweep_flags(add)
     console.add_speed_flag(parser)

@@ -9,9 +9,10 @@ from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes.idlist import IdList
 from rsu_decoder.schemes.ncee import Ncee
-from testbed.benches.accuracy.curves import Point, Variant, count_errors
-from testbed.benches.accuracy.workers import Row, Trial
+from testbed.benches.accuracy.curves import AlgorithmChoice, Point, count_errors
+from testbed.benches.accuracy.workers import Trial
 from testbed.benches.error_counts import Seed, bloom_errors, list_errors, ncee_errors
+from testbed.benches.results import Row
 
 NODES, HOPS = 15, 4
 SYMBOLS = (10, 16, 24, 32)
@@ -38,7 +39,7 @@ def trials(seed: int, progress: Progress) -> Iterator[Trial]:
             partial(
                 count_errors,
                 Point("binary", NODES, HOPS, symbols),
-                [Variant("l-gomp", picks=2, pool=3)],
+                [AlgorithmChoice("l-gomp", picks=2, pool=3)],
             ),
             (symbols,),
         )
