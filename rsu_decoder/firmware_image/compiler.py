@@ -58,9 +58,8 @@ def compile_image(
     attributes, by their own names.
     """
     compiler = compiler_for(micropython_version)
-    firmware = {name: text for name, text in image.items() if name.startswith(f"lib/{PACKAGE}/")}
+    firmware, others = split_image(image)
     linked = _linked(tuple(firmware.items()), not compiler, all_stubs) if firmware else {}
-    others = {name: text for name, text in image.items() if name not in firmware}
     if MAIN_FILE in others:  # from the package itself, since a stub would take heap
         others[MAIN_FILE] = _OUR_IMPORT.sub(rb"from \1 import \3", others[MAIN_FILE])
     files = {}
@@ -74,6 +73,20 @@ def compile_image(
     return files
 
 
+def split_image(image: Mapping[str, bytes]) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """The firmware's files, which are linked, and the others."""
+    firmware = {name: text for name, text in image.items() if name.startswith(f"lib/{PACKAGE}/")}
+    return firmware, {name: text for name, text in image.items() if name not in firmware}
+
+
+def link_files(files: tuple[tuple[str, bytes], ...]) -> Program:
+    return link({_module_of(path): strip_source(source) for path, source in files})
+
+
+def _module_of(path: str) -> str:
+    return ".".join(PurePosixPath(path).with_suffix("").parts[1:]).removesuffix(".__init__")
+
+
 @lru_cache(_CACHED_FILES)
 def strip_source(source: bytes) -> bytes:
     """The same program without comments, docstrings, annotations and type-checking blocks."""
@@ -84,12 +97,8 @@ def strip_source(source: bytes) -> bytes:
 def _linked(
     files: tuple[tuple[str, bytes], ...], in_parts: bool, all_stubs: bool
 ) -> dict[str, bytes]:
-    paths = {
-        ".".join(PurePosixPath(path).with_suffix("").parts[1:]).removesuffix(".__init__"): path
-        for path, _ in files
-    }
-    sources = {module: strip_source(dict(files)[path]) for module, path in paths.items()}
-    program = link(sources)
+    paths = {_module_of(path): path for path, _ in files}
+    program = link_files(files)
     if not all_stubs:
         shorten_attributes(program)
         program = _without_unread(program)

@@ -10,7 +10,7 @@ import ast
 from collections.abc import Iterable
 
 from rsu_decoder.common import syntax
-from rsu_decoder.firmware_image.boot_code import boot_only
+from rsu_decoder.firmware_image.boot_code import boot_marker, boot_only
 from rsu_decoder.firmware_image.linker import PACKAGE, Program, bound_names
 
 _PART_NODES = 800  # of the syntax tree, which is what fills the heap while a radio compiles
@@ -26,8 +26,7 @@ def lay_out(program: Program, *, in_parts: bool) -> dict[str, bytes]:
         part: [name for name in _mentioned(lines) if home.get(name, part) != part]
         for part, lines in parts.items()
     }
-    marker = program.exports.get(f"{PACKAGE}.compat", {}).get("free_boot_code")
-    if isinstance(marker, str):
+    if marker := boot_marker(program):
         doomed = boot_only(body, marker, program.namespaces)
         lines = parts[home[marker]]
         at = [getattr(line, "name", None) for line in lines].index(marker)
@@ -73,9 +72,12 @@ def _mentioned(lines: Iterable[ast.stmt]) -> list[str]:
 def _deleter(
     name: str, doomed: list[str], home: dict[str, str], borrowed: dict[str, list[str]]
 ) -> ast.stmt:
-    """The function that deletes each of `doomed` from every part that has it."""
+    """The function that lets go of each of `doomed` in every part that has it.
+
+    It assigns None, since MicroPython's `del` leaves a method's value in its class's table.
+    """
     targets = [f"{home[target.partition('.')[0]]}.{target}" for target in doomed]
     targets += [
         f"{part}.{one}" for part, names in borrowed.items() for one in names if one in doomed
     ]
-    return syntax.parse(f"def {name}():\n import {PACKAGE}\n del {', '.join(targets)}").body[0]
+    return syntax.parse(f"def {name}():\n import {PACKAGE}\n {' = '.join(targets)} = None").body[0]

@@ -100,14 +100,15 @@ def live_heap(config, net, *, strained):
 @pytest.mark.parametrize(
     ("shape", "role", "steady_kib", "strained_kib"),
     [
-        ((15, 4, "ncee", "source", 10), "relay", 19.3, 21.3),
-        ((15, 6, "ncee", "source", 16), "relay", 19.5, 21.4),
-        ((50, 10, "ncee", "source", 48), "relay", 20.5, 22.3),
-        ((100, 12, "ncee", "path", 76), "relay", 21.9, 23.6),
-        ((255, 8, "ncee", "source", 64), "relay", 22.8, 24.5),
-        ((15, 4, "ncee", "source", 10), "downlink", 22.8, 24.8),
-        ((255, 8, "ncee", "source", 64), "downlink", 26.3, 28.0),
-        ((15, 4, "ncee", "source", 10), "bench", 22.9, 24.9),
+        ((15, 4, "ncee", "source", 10), "relay", 17.9, 19.9),
+        ((15, 6, "ncee", "source", 16), "relay", 18.1, 20.0),
+        ((50, 10, "ncee", "source", 48), "relay", 19.2, 21.0),
+        ((100, 12, "ncee", "path", 76), "relay", 20.7, 22.2),
+        ((255, 8, "ncee", "source", 64), "relay", 21.3, 23.0),
+        ((15, 4, "ncee", "source", 10), "downlink", 20.6, 22.6),
+        ((100, 12, "ncee", "path", 76), "downlink", 23.2, 24.9),
+        ((255, 8, "ncee", "source", 64), "downlink", 23.8, 25.4),
+        ((15, 4, "ncee", "source", 10), "bench", 22.0, 24.0),
     ],
 )
 def test_the_live_heap_stays_within_its_budget(shape, role, steady_kib, strained_kib):
