@@ -1,21 +1,25 @@
 """The findings of the last hour, kept up to date by a thread that no record waits for."""
 
+import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from rsu_decoder.blame.analysis import findings
 from rsu_decoder.blame.finding import Finding
 from rsu_decoder.blame.liveness import Liveness
 from rsu_decoder.blame.packets import PacketLog
+from rsu_decoder.blame.stored import recall_liveness
 from rsu_decoder.common.clock import Clock
+from rsu_decoder.common.errors import InputError, StoreError
 from rsu_decoder.common.health import Health
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.query import Filter, stored_records, stored_reports
+from rsu_decoder.store.query import Filter, stored_outages, stored_records, stored_reports
 
 WINDOW_S = 3600.0
 _PACKETS_A_NODE = 360  # its hour, at the default rate
@@ -120,7 +124,8 @@ class RecentFindings:
         hour = Filter(now - WINDOW_S, now + 1)
         records = list(stored_records(self._database, hour, self._room))
         reports = list(stored_reports(self._database, hour, _MAX_REPORTS))
-        self.liveness.add(records, reports)
+        recall_liveness(self.liveness, self._database)
+        self._read_outages()
         for record in records:
             self._keep([record], (), steady - now + (record.time or now))
         self._reports.extend((steady - now + (one.record.time or now), one) for one in reports)
@@ -136,6 +141,7 @@ class RecentFindings:
     def look(self) -> list[Finding] | None:
         """All findings that stand now; None if nothing has changed since the last look."""
         began, network = time.thread_time(), self.network
+        self._read_outages()
         since = self._clock.steady() - WINDOW_S
         with self._lock:
             while self._marks and self._marks[0][0] < since:
@@ -155,6 +161,15 @@ class RecentFindings:
     @property
     def _room(self) -> int:
         return min(_MAX_PACKETS, _PACKETS_A_NODE * self.network.settings.nodes)
+
+    def _read_outages(self) -> None:
+        """While the database cannot be read, those that are known stay."""
+        with suppress(StoreError, InputError):
+            self.liveness.outages = [
+                one
+                for one in stored_outages(self._database)
+                if (one.cause, one.until) != ("stopped", math.inf)  # this daemon is running
+            ]
 
     def _keep(self, records: Sequence[Record], reports: Sequence[Report], steady: float) -> None:
         with self._lock:

@@ -22,6 +22,7 @@ from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import MAX_GAP
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.store.query import Outage
 
 RHYTHM_PACKETS = 16
 """So many of a node's latest packets show its rhythm."""
@@ -31,6 +32,7 @@ MOVING_CHURN = 0.15
 _MISSED_READINGS = 6
 _MISSED_REPORTS = 3.2  # three, and some slack for one that waited in a queue
 _MIN_SILENT_S = 60.0
+_REVOKING_S = 600.0  # for a revocation to reach every RSU's copy of the folder
 _TOLERANCE = 0.2  # of the mean interval, within which a gap is regular
 _REGULAR_SHARE = 0.6  # packets sent at random times reach this about once in 10,000
 _LEAST_GAPS = 10  # to believe in a pace that the settings do not name
@@ -40,14 +42,6 @@ _LEAST_CHURN_PACKETS = 100
 State = Literal["alive", "awaited", "silent", "revoked", "spare"]
 Arrivals = Sequence[tuple[float, int]]
 """The time and id of a node's packets, oldest first."""
-
-
-class Outage(NamedTuple):
-    """A time in which an RSU was not listening. `rsu` is None where there is only one."""
-
-    since: float
-    until: float = math.inf
-    rsu: str | None = None
 
 
 class NodeStatus(NamedTuple):
@@ -129,6 +123,13 @@ def _steady_pace(gaps: Sequence[float]) -> float | None:
     return mean if mean > 0 and regular >= _REGULAR_SHARE * len(gaps) else None
 
 
+def is_still_revoked(network: Network, node: int, last_heard: float | None) -> bool:
+    """A node heard well after its revocation has been flashed again, if not from this folder."""
+    revoked_at = network.secrets.revoked_at.get(node, -math.inf)
+    is_back = last_heard is not None and last_heard > revoked_at + _REVOKING_S
+    return network.is_revoked(node) and not is_back
+
+
 def listening_s(since: float, until: float, outages: Iterable[Outage], rsu: str | None) -> float:
     """The part of that time in which `rsu` was listening."""
     deaf_s, reached = 0.0, since
@@ -158,7 +159,9 @@ class Liveness:
             for report in reports:
                 record = report.record
                 if record.time is not None and record.fresh:
-                    self._hear(record, record.time).reports.append((record.time, record.seq))
+                    arrivals = self._hear(record, record.time).reports
+                    if not arrivals or record.time > arrivals[-1][0]:
+                        arrivals.append((record.time, record.seq))
 
     def shift(self, by_s: float) -> None:
         """The wall clock has stepped, which must age nothing."""
@@ -183,6 +186,8 @@ class Liveness:
             state = "spare"
         elif limit_s and listening_s(since, now, self.outages, rsu) > limit_s:
             state = "silent"
+        if state != "alive" and is_still_revoked(network, node, last_heard):
+            state = "revoked"
         return NodeStatus(state, last_heard, interval_s, limit_s)
 
     @property
@@ -194,7 +199,7 @@ class Liveness:
         activity = self._hear(record, time)
         if activity.readings:
             earlier, seq = activity.readings[-1]
-            if time < earlier:  # an RSU's backlog
+            if time < earlier or record.seq == seq:  # an RSU's backlog, or known already
                 return
             if record.seq == seq + 1 and time - earlier > activity.longest_pause_s:
                 activity.longest_pause_s = time - earlier

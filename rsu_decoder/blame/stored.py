@@ -1,6 +1,7 @@
 """Reads a database's records straight into columns. Those that are alike are judged once."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from rsu_decoder.blame.analysis import findings
 from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.liveness import RHYTHM_PACKETS, Liveness
 from rsu_decoder.blame.packets import (
     MAX_RSUS,
     NO_ROUTE,
@@ -24,7 +26,13 @@ from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.recovery.result import NodePath
-from rsu_decoder.store.query import Filter, stored_reports
+from rsu_decoder.store.query import (
+    Filter,
+    last_heard,
+    stored_outages,
+    stored_records,
+    stored_reports,
+)
 from rsu_decoder.store.rows import read_path
 from rsu_decoder.store.scan import integers, scan
 
@@ -47,6 +55,24 @@ def stored_findings(
 ) -> list[Finding]:
     packets = stored_packets(database, network, wanted, progress)
     return findings(packets, network, list(stored_reports(database, wanted, _REPORTS)))
+
+
+def stored_liveness(
+    database: Path, network: Network, now: float, expected: Collection[int] = ()
+) -> Liveness:
+    """What a daemon that ran on this database would know of each node."""
+    liveness = Liveness(network, now, expected)
+    recall_liveness(liveness, database)
+    liveness.outages = stored_outages(database)
+    return liveness
+
+
+def recall_liveness(liveness: Liveness, database: Path) -> None:
+    """Tell it the latest packets, and each node's last one however old that is."""
+    enough = 4 * RHYTHM_PACKETS * liveness.network.settings.nodes  # some send more than others
+    records = stored_records(database, Filter(), enough)
+    liveness.add(records, stored_reports(database, Filter(), enough))
+    liveness.add(*last_heard(database))
 
 
 def stored_packets(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
+from node_firmware.report import HAS_DOWNLINK, IS_LEAF, NO_PARENT, RELEASE
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 
@@ -24,11 +25,19 @@ _COUNTERS = {"sent": "I"} | dict.fromkeys(
     "H",
 )  # fmt: skip
 _HEAD = {"mark": "4s", "uptime_s": "I", "parent": "B", "failures": "B", "heap": "H", "supply": "H"}
-_FIRMWARE = {"release": "B", "flags": "B", "app_mark": "H"}
+_FIRMWARE = {"release": "B", "flags": "B", "app_mark": "H", "address": "4s"}
 _PARENT_AT = 8
-_HIDDEN_PARENT = b"\xff"
-_HAS_DOWNLINK, _IS_LEAF = 1, 2  # flags
+_HIDDEN_PARENT = bytes((NO_PARENT,))
+_DIGI_PREFIX = bytes.fromhex("0013A200")  # of every XBee's address
 _ERROR_NAME = re.compile(rb"[\w ]{1,20}")  # it comes from the air, and goes to terminals and pages
+
+
+def _release_name(number: int) -> str:
+    return f"1.{number - 1}"
+
+
+FIRMWARE_RELEASE = _release_name(RELEASE)
+"""The release that `ncee flash` installs, spelt as in `Report.release`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +64,8 @@ class Report:
     """The type of the application's last exception, such as "OSError"."""
     has_downlink: bool | None = None
     is_leaf: bool | None = None
+    address: bytes | None = None
+    """The radio's 64-bit address, which only a node with the downlink tells."""
 
     @property
     def node(self) -> int:
@@ -105,6 +116,7 @@ def read_report(record: Record) -> Report:
     else:
         fields, rest = _FIRST_LAYOUT.read(payload)[0], b""
     failures, release, flags = map(fields.get, ("failures", "release", "flags"))
+    address = fields.get("address", b"")
     return Report(
         record,
         uptime_s=fields.get("uptime_s"),
@@ -113,11 +125,12 @@ def read_report(record: Record) -> Report:
         free_heap=fields.get("heap") or None,
         supply_mv=fields.get("supply") or None,
         counters={name: fields[name] for name in _COUNTERS if name in fields},
-        release=f"1.{release - 1}" if release else None,
+        release=_release_name(release) if release else None,
         app_mark=fields.get("app_mark"),
         last_error=rest.decode() if _ERROR_NAME.fullmatch(rest) else None,
-        has_downlink=None if flags is None else bool(flags & _HAS_DOWNLINK),
-        is_leaf=None if flags is None else bool(flags & _IS_LEAF),
+        has_downlink=None if flags is None else bool(flags & HAS_DOWNLINK),
+        is_leaf=None if flags is None else bool(flags & IS_LEAF),
+        address=_DIGI_PREFIX + address if any(address) else None,
     )
 
 
