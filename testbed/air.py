@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any, Literal, NamedTuple
 
+from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.settings import RadioSettings
 from rsu_decoder.schemes.delay_model import BYTE_US
 
@@ -38,6 +39,7 @@ _BUSY_CHECKS = 6
 _CHECK_US = 128
 _TURN_US = 192
 _ACK_FRAME_US = 11 * BYTE_US
+ACK_US = _TURN_US + _ACK_FRAME_US
 _ACK_WAIT_US = 864
 _RETRY_PAUSE_US = (1_000, 48_000)  # before each further round of tries that RR asks for
 _STILL_QUEUED_US = 3_000
@@ -62,6 +64,11 @@ class RadioModel:
     """How MicroPython learns of a failed send: by an error, from EA and EC, or not at all."""
     eagain: bool = False
     """Whether `transmit` queues the frame and returns, and refuses another for that address."""
+
+    def __post_init__(self) -> None:
+        for name, known in (("channel", CHANNELS), ("transmit", TRANSMIT_BEHAVIOURS)):
+            if getattr(self, name) not in known:
+                raise InputError(f"{name} is {getattr(self, name)!r}; give {' or '.join(known)}")
 
 
 class Frame(NamedTuple):
@@ -106,7 +113,7 @@ def frame_us(payload_bytes: int, encrypted: bool = True, rn: int = 0) -> int:
 
 def hop_us(payload_bytes: int, encrypted: bool = True, rn: int = 0) -> int:
     """The same to the end of its acknowledgement."""
-    return frame_us(payload_bytes, encrypted, rn) + _TURN_US + _ACK_FRAME_US
+    return frame_us(payload_bytes, encrypted, rn) + ACK_US
 
 
 class Timeline:
@@ -266,7 +273,7 @@ class Radio:
         self._queue: deque[Send] = deque()  # the first is under way
         self._refused_until_us: dict[bytes, int] = {}
         self._on_since_us: int | None = air.timeline.now_us
-        self._mac_seq = 0
+        self._mac_seq = self._acknowledged_us = 0
         self._source = address
         air.radios[number] = self
         air.by_address.setdefault(address, []).append(self)
@@ -301,6 +308,10 @@ class Radio:
     @property
     def is_sending(self) -> bool:
         return bool(self._queue)
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue)
 
     def switch(self, on: bool) -> None:
         """Off or asleep, a radio hears nothing and abandons its queue."""
@@ -373,8 +384,8 @@ class Radio:
     def _back_off(self, send: Send, pause_us: int = 0) -> None:
         exponent = min(self._first_exponent + send.busy_checks, _MAX_BACKOFF_EXPONENT)
         periods = self._air.rng.getrandbits(exponent)
-        end_us = self._timeline.now_us + pause_us + periods * _BACKOFF_US + _CHECK_US
-        self._timeline.at(end_us, self._checked, send)
+        start_us = max(self._timeline.now_us + pause_us, self._acknowledged_us)
+        self._timeline.at(start_us + periods * _BACKOFF_US + _CHECK_US, self._checked, send)
 
     def _checked(self, send: Send) -> None:
         if send.outcome:
@@ -481,6 +492,7 @@ class Radio:
         air = self._air
         self.sending_us += _ACK_FRAME_US
         ack = air.put(self, _ACK_FRAME_US)
+        self._acknowledged_us = ack.end_us  # a send of its own begins only then
         if air.watch:
             air.watch(AirFrame(ack.start_us, self._source, sender._source, send.mac_seq, None))
         return ack
@@ -493,29 +505,3 @@ class Radio:
         self.hear(
             Frame(sender._source, payload, send.destination == BROADCAST, strength, send.note)
         )
-
-
-class Attempt(NamedTuple):
-    """Times count from the start of the send."""
-
-    arrival_us: int | None
-    acknowledged: bool
-    duration_us: int
-
-
-def broadcast_us(payload_bytes: int, rng: random.Random) -> int:
-    return frame_us(payload_bytes)
-
-
-def unicast(payload_bytes: int, forward: float, back: float, rng: random.Random) -> Attempt:
-    """A whole send at once, for callers that do not yet use `Radio`."""
-    elapsed_us = 0
-    arrival_us = None
-    for _ in range(MAC_TRIES):
-        elapsed_us += frame_us(payload_bytes)
-        if rng.random() < forward:
-            arrival_us = arrival_us or elapsed_us
-            if rng.random() < back:
-                return Attempt(arrival_us, True, elapsed_us + _TURN_US + _ACK_FRAME_US)
-        elapsed_us += _ACK_WAIT_US
-    return Attempt(arrival_us, False, elapsed_us)

@@ -1,25 +1,35 @@
-"""Stands where the firmware's endless loop does, so that a simulator can move time in jumps."""
+"""Starts a simulated node's firmware, and tells the simulator what happens inside the node.
 
-from node_firmware import schemes
+It adds no loop of its own. It gives the firmware's loop the `idle` by which virtual time moves in
+jumps, and watches what the node sends and counts.
+"""
+
+import sys
+
+from node_firmware import boot
 from node_firmware.link import Link
 from node_firmware.node import Node
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from typing import Any
 
-    from node_firmware.interfaces import Clock, Config, Radio
+_HEADER_BYTES = 10
 
 
 class ToldRoute:
     """A router that goes where it is told."""
 
     parent = None  # type: Link | None
+    is_paused = False
 
     def heard(self, packet: bytes, address: bytes) -> bool:
         return True
 
     def failed(self, link: Link) -> None:
+        pass
+
+    def tried(self, link: Link, has_arrived: bool) -> None:
         pass
 
     def doubt(self) -> None:
@@ -29,32 +39,70 @@ class ToldRoute:
         return 86400000
 
 
-class Driver:
-    def __init__(
-        self,
-        config: "Config",
-        radio: "Radio",
-        clock: "Clock",
-        urandom: "Callable[[int], bytes]",
-        told: bool,
-    ) -> None:
-        router = ToldRoute() if told else None
-        self.node = Node(config, schemes.load(config.kind), radio, clock, urandom, router)
-        if config.bench:
-            from node_firmware.probe import Prober
+def run(board: "Any", told: bool, has_idle: bool) -> None:
+    """Firmware with no `idle` of its own is made to wait at the end of each `tick`."""
+    node_class = Node  # type: Any
+    start, count, tick = Node.__init__, Node.count, Node.tick
+    router = ToldRoute() if told else None
+    nodes = []  # type: list[Node]
 
-            self.node.on_other = Prober(config, self.node.transmit, clock, urandom).obey
+    def watched_start(node: "Any", *args: "Any") -> None:
+        start(node, *args)
+        node.send = _watched_send(board, node, node.send)
+        nodes.append(node)
 
-    def route(self, neighbour: int, address: bytes) -> None:
-        self.node.router.parent = Link(neighbour, address)
+    def watched_count(node: Node, name: str) -> None:
+        board.counted(name)
+        count(node, name)
 
-    def send(self, payload: bytes) -> int:
-        self.node.send(payload)
-        return self.node.tick()
+    def waiting_tick(node: Node) -> int:
+        wait_ms = tick(node)
+        if wait_ms > 0:
+            board.idle(wait_ms)
+        return 0
 
-    def wake(self) -> int:
-        self.node.poll()
-        return self.node.tick()
+    def obeying_idle(wait_ms: int) -> None:
+        order = board.idle(wait_ms)
+        if type(order) is bytes:
+            nodes[0].send(order)
+        elif order and router:
+            router.parent = Link(*order)
 
-    def counters(self) -> "dict[str, int]":
-        return self.node.counters()
+    node_class.__init__, node_class.count = watched_start, watched_count
+    try:
+        if has_idle:
+            boot.run(obeying_idle if told else board.idle, router)
+        else:
+            node_class.tick = waiting_tick
+            boot.run()
+    except Exception as error:
+        sys.print_exception(error)  # type: ignore[attr-defined]
+
+
+def _watched_send(board: "Any", node: "Any", send: "Any") -> "Any":
+    # The header holds the last packet's id. The linker renames its attribute.
+    values = [getattr(node.relay, name) for name in dir(node.relay)]
+    (header,) = [one for one in values if type(one) is bytearray and len(one) == _HEADER_BYTES]
+
+    def watched(payload: "Any") -> "Any":
+        if isinstance(payload, (bytes, bytearray, str)):
+            data = payload.encode() if isinstance(payload, str) else bytes(payload)
+            if len(data) <= node.max_payload:
+                board.sending(bytes(header), data)
+        return send(payload)
+
+    return watched
+
+
+def send_readings(board: "Any", node: Node) -> None:
+    """The simulator's application: it sends what it is given, when it is told to."""
+    import utime
+
+    def reading() -> None:
+        payload = board.reading()
+        timer[0] = utime.ticks_add(timer[0], board.pause_ms() - timer[1])
+        if payload is not None:
+            node.send(payload)
+
+    node.every(1, reading)
+    timer = node.timers[-1]

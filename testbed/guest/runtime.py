@@ -1,10 +1,11 @@
-"""Gives an interpreter the modules of an XBee 3, then runs the code that the host sends.
+"""Gives a child interpreter the modules of an XBee 3, then runs the code that the host sends.
 
 Each hardware call is a request on standard output and a reply on standard input; the other end is
 testbed/interpreters/child.py. Every reply carries the time, so reading the clock needs no request.
 """
 
 import builtins
+import gc
 import struct
 import sys
 import time
@@ -20,130 +21,107 @@ except ImportError:
 
 _TICKS = (1 << 30) - 1
 _MAX_BODY_BYTES = 65535  # a length has two bytes
+_IDLE_POLLS = 32
+_MAX_STILL_READS = 1000
 _read, _write = sys.stdin.buffer.read, sys.stdout.buffer.write
 _flush = getattr(sys.stdout.buffer, "flush", None) if sys.implementation.name == "cpython" else None
 _real_us = getattr(time, "ticks_us", None) or (lambda: time.perf_counter_ns() // 1000)
 _metered = sys.argv[2] == "metered"
-_ms = _us = _resumed_us = 0
-_IDLE_POLLS = 32
-_polls_to_skip = 0  # a request for each empty poll would keep the host busy
 
 
-def _spent_us() -> int:
-    return (_real_us() - _resumed_us) & _TICKS if _metered else 0
+class Pipe:
+    """The host's Board. The frequent calls have a letter each, and the others cross as text."""
 
+    def __init__(self) -> None:
+        self._ms = self._us = self._resumed_us = self._clock_reads = 0
+        self._polls_to_skip = 0  # a request for each empty poll would keep the host busy
+        self._is_quiet = False  # the host has said that the next poll would find nothing
+        self._unsent = b""
 
-def _call(op: str, body: bytes = b"") -> bytes:
-    global _ms, _us, _resumed_us, _polls_to_skip
-    _polls_to_skip = 0
-    try:
-        _write(struct.pack("<BIH", ord(op), _spent_us(), len(body)) + body)
-        if _flush:
-            _flush()
-    except OSError:  # the host has gone, which code that survives radio errors must not outlive
-        raise SystemExit
-    head = _read(12)
-    if len(head) < 12:
-        raise SystemExit
-    status, _ms, _us, size = struct.unpack("<HIIH", head)
-    reply = _read(size) if size else b""
-    _resumed_us = _real_us()
-    if status == 1:
-        raise ValueError(reply.decode())
-    if status == 2:
-        raise KeyboardInterrupt
-    if status:
-        raise OSError(status)
-    return reply
-
-
-class XBee:
-    ADDR_BROADCAST = b"\0\0\0\0\0\0\xff\xff"
-
-    def transmit(self, dest: "Any", payload: "Any", *, tx_options: int = 0) -> None:
-        if isinstance(dest, int):
-            dest = struct.pack(">Q", dest)
-        if not isinstance(dest, (bytes, bytearray)) or len(dest) != 8:
-            raise TypeError("invalid address")
-        data = payload.encode() if isinstance(payload, str) else b"" + payload
-        _call("T", bytes((tx_options,)) + dest + data)
-
-    def receive(self) -> "dict[str, Any] | None":
-        global _polls_to_skip
-        if _polls_to_skip:
-            _polls_to_skip -= 1
-            return None
-        reply = _call("R")
-        if not reply:
-            _polls_to_skip = _IDLE_POLLS
-            return None
-        is_short = reply.startswith(b"\0\0\0\0\0\0", 1)
-        return {
-            "sender_nwk": reply[7] << 8 | reply[8] if is_short else 0xFFFE,
-            "sender_eui64": None if is_short else reply[1:9],
-            "source_ep": 0xE8,
-            "dest_ep": 0xE8,
-            "cluster": 0x11,
-            "profile": 0xC105,
-            "broadcast": bool(reply[0]),
-            "payload": reply[9:],
-        }
-
-    def atcmd(self, cmd: str, value: "Any" = None) -> "Any":
-        value = bytes(value) if isinstance(value, bytearray) else value
-        return eval(_call("A", repr((cmd, value)).encode()).decode())
-
-
-class Time:
     def ticks_ms(self) -> int:
-        global _polls_to_skip
-        _polls_to_skip = 0  # a round of polls is over
-        return (_ms + _spent_us() // 1000) & _TICKS
+        self._polls_to_skip = 0  # a round of polls is over
+        return (self._since_reply_us() // 1000 + self._ms) & _TICKS
 
     def ticks_us(self) -> int:
-        return (_us + _spent_us()) & _TICKS
+        return (self._since_reply_us() + self._us) & _TICKS
 
-    def ticks_add(self, ticks: int, delta: int) -> int:
-        return (ticks + delta) & _TICKS
+    def receive(self) -> "tuple[bytes, bytes, bool] | None":
+        if self._is_quiet or self._polls_to_skip:
+            self._is_quiet, self._polls_to_skip = False, max(0, self._polls_to_skip - 1)
+            return None
+        reply = self.request("R")
+        if not reply:
+            self._polls_to_skip = _IDLE_POLLS
+            return None
+        return reply[1:9], reply[9:], bool(reply[0])
 
-    def ticks_diff(self, later: int, earlier: int) -> int:
-        return ((later - earlier + (1 << 29)) & _TICKS) - (1 << 29)
+    def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None:
+        self.request("T", bytes((tx_options,)) + dest + payload)
 
-    def sleep_us(self, us: int) -> None:
-        _call("S", str(us).encode())
+    def idle(self, wait_ms: int) -> "Any":
+        return _value(self.request("D", str(wait_ms).encode()))
 
-    def sleep_ms(self, ms: int) -> None:
-        self.sleep_us(ms * 1000)
+    def urandom(self, size: int) -> bytes:
+        return self.request("U", str(size).encode())
 
-    def sleep(self, seconds: float) -> None:
-        self.sleep_us(int(seconds * 1000000))
+    def uart_read(self) -> bytes:
+        return self.request("I")
 
+    def uart_write(self, data: bytes) -> None:
+        self.request("O", data)
 
-class Machine:
-    SOFT_RESET = 0
-    HARD_RESET = 1
-
-    def reset(self) -> None:
-        _call("A", b"('FR', None)")
-        Time().sleep(60)
-
-    class WDT:
-        def __init__(self, id: int = 0, timeout: int = 60000, response: int = 0) -> None:
-            _call("W", repr((timeout, response == Machine.HARD_RESET)).encode())
-
-        def feed(self) -> None:
-            _call("F")
-
-
-class MicroPython:
-    def const(self, value: int) -> int:
-        return value
-
-    def kbd_intr(self, key: int) -> None:
-        _call("K", str(key).encode())
+    def feed_watchdog(self) -> None:
+        """It has no reply. While the clock stands still, it can wait for the next request."""
+        self._unsent = b"F\0\0\0\0\0\0"
+        if _metered:
+            self._send(b"")
 
     def __getattr__(self, name: str) -> "Any":
-        return getattr(_micropython, name)
+        return lambda *args: _value(self.request("C", repr((name, args)).encode()))
+
+    def request(self, op: str, body: bytes = b"") -> bytes:
+        self._polls_to_skip = self._clock_reads = 0
+        self._send(struct.pack("<BIH", ord(op), self._since_reply_us(), len(body)) + body)
+        head = _read(13)
+        if len(head) < 13:
+            raise SystemExit
+        status, self._is_quiet, self._ms, self._us, size = struct.unpack("<HBIIH", head)
+        reply = _read(size) if size else b""
+        self._resumed_us = _real_us()
+        if status == 1:
+            raise ValueError(reply.decode())
+        if status == 2:
+            raise KeyboardInterrupt
+        if status == 3:
+            raise KeyError(reply.decode())
+        if status:
+            raise OSError(status)
+        return reply
+
+    def _send(self, data: bytes) -> None:
+        data, self._unsent = self._unsent + data, b""
+        try:
+            _write(data)
+            if _flush:
+                _flush()
+        except OSError:  # the host has gone, which code that survives radio errors must not outlive
+            raise SystemExit
+
+    def _since_reply_us(self) -> int:
+        if _metered:
+            return (_real_us() - self._resumed_us) & _TICKS
+        self._clock_reads += 1
+        if self._clock_reads > _MAX_STILL_READS:  # a program that waits by watching the clock
+            self.sleep(1000)
+        return 0
+
+
+def _value(reply: bytes) -> "Any":
+    """MicroPython never frees a short literal that `eval` has met, so bytes come as they are."""
+    if not reply:
+        return None
+    kind, body = reply[:1], reply[1:]
+    return body if kind == b"b" else int(body) if kind == b"i" else eval(body.decode())
 
 
 class Absent:
@@ -159,61 +137,31 @@ class Absent:
         raise ImportError("no module named '%s' on every XBee 3" % self._name)
 
 
-class Os:
-    def urandom(self, size: int) -> bytes:
-        if size > _MAX_BODY_BYTES:
-            raise MemoryError
-        return _call("U", str(size).encode())
-
-
-class Uart:
-    _unread = b""
-
-    @property
-    def buffer(self) -> "Uart":
-        return self
-
-    def read(self, size: int = -1) -> "bytes | None":
-        data = self._unread + _call("I")
-        size = len(data) if size < 0 else size
-        self._unread = data[size:]
-        return data[:size] or None
-
-    def write(self, data: "Any") -> None:
-        data = data.replace("\n", "\r\n").encode() if isinstance(data, str) else bytes(data)
-        for at in range(0, len(data), _MAX_BODY_BYTES):
-            _call("O", data[at : at + _MAX_BODY_BYTES])
-
-
-class Sys:
-    stdin = stdout = stderr = Uart()
-
-    def __getattr__(self, name: str) -> "Any":
-        return getattr(sys, name)
-
-
-def _print(*values: "Any", sep: str = " ", end: str = "\n") -> None:
-    Sys.stdout.write(sep.join(map(str, values)) + end)
-
-
-def _serve() -> None:
-    modules = {"xbee": XBee(), "utime": Time(), "machine": Machine(), "uos": Os()}  # type: Any
-    modules.update(time=modules["utime"], os=modules["uos"], sys=Sys(), usys=Sys())
-    modules["micropython"] = MicroPython()
+def _install(board: Pipe) -> None:
+    build, peripherals = __import__("modules").build, __import__("peripherals")
+    del sys.modules["modules"], sys.modules["peripherals"]  # an application may use these names
+    modules, functions = build(board, peripherals, sys, _micropython)
     if _micropython:  # CPython's own library needs them all
         for name in sys.argv[3].split():
-            setattr(builtins, name, Absent(name))
+            functions[name] = Absent(name)
         for name in sys.argv[4].split():
             modules[name] = Absent(name)
     sys.modules.update(modules)
-    builtins.print = _print  # type: ignore[assignment]
+    for name, function in functions.items():
+        setattr(builtins, name, function)
     sys.path.pop(0)
     sys.path.insert(0, sys.argv[1] + "/lib")
     sys.path.insert(0, sys.argv[1])
+    gc.collect()
+
+
+def _serve() -> None:
+    board = Pipe()
+    _install(board)
     scope = {"__name__": "__main__"}
     answer = ""
     while True:
-        source = _call("N", answer.encode()[:_MAX_BODY_BYTES]).decode()
+        source = board.request("N", answer.encode()[:_MAX_BODY_BYTES]).decode()
         try:
             if source[0] == "=":
                 answer = "=" + repr(eval(source[1:], scope))

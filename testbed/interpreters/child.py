@@ -7,6 +7,7 @@ import subprocess
 import sys
 import sysconfig
 from collections.abc import Mapping
+from functools import lru_cache
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -16,12 +17,12 @@ from rsu_decoder.common.errors import InputError, NceeError
 from rsu_decoder.firmware_image.vocabulary import DOUBTFUL_BUILTINS, DOUBTFUL_MODULES
 
 # A radio's 32 KB, doubled because this interpreter's words are, plus what the guest runtime takes.
-HEAP_BYTES = (2 * 32 + 16) * 1024
+HEAP_BYTES = (2 * 32 + 31) * 1024
 BYTECODE_VERSION = (1, 20)  # the radios' MicroPython whose bytecode current ones load
 TICKS_MASK = 2**30 - 1
 _ABSENT = [" ".join(sorted(names)) for names in (DOUBTFUL_BUILTINS, DOUBTFUL_MODULES)]
 _REQUEST = struct.Struct("<BIH")
-_REPLY = struct.Struct("<HIIH")
+_REPLY = struct.Struct("<HBIIH")
 
 
 class Received(NamedTuple):
@@ -48,14 +49,19 @@ class GuestInterrupt(Exception):
 
 
 class Board(Protocol):
-    """The hardware under a node. OSError and ValueError reach the node's code as such."""
+    """The hardware under a node. OSError, ValueError and KeyError reach the node's code as such.
+
+    The node can call any other public method too, with literals for arguments and result. A board
+    with a true `is_quiet` promises that the next `receive` would give None, and is spared it.
+    """
 
     def now_us(self) -> int: ...
 
     def spend(self, cpu_us: int) -> None:
         """A metered interpreter ran this long since the last call."""
 
-    def receive(self) -> Received | None: ...
+    def receive(self) -> tuple[Any, ...] | None:
+        """It begins as `air.Frame` does: the sender, the payload, and whether it was broadcast."""
 
     def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None: ...
 
@@ -75,6 +81,31 @@ class Board(Protocol):
     def start_watchdog(self, timeout_ms: int, hard: bool) -> None: ...
 
     def feed_watchdog(self) -> None: ...
+
+    def peripheral(self, name: str, *arguments: Any) -> Any:
+        """Files, pins, ADC and I2C, as `Peripherals.call`."""
+
+    def sleep_now(self, timeout_ms: int, pin_wake: bool, /) -> int:
+        """Returns the milliseconds slept."""
+
+    def wake_reason(self) -> int:
+        """0 for the timer, and 1 for the pin."""
+
+
+@lru_cache(256)  # most calls are the same few, and parsing one takes longer than serving it
+def _literal(text: bytes) -> Any:
+    try:
+        return syntax.literal(text.decode())
+    except SyntaxError:
+        raise ValueError("wrong type of argument") from None
+
+
+def _encoded(value: Any) -> bytes:
+    if value is None:
+        return b""
+    if isinstance(value, bytes):
+        return b"b" + value
+    return (b"i" if type(value) is int else b"e") + repr(value).encode()
 
 
 def find_micropython() -> str | None:
@@ -114,7 +145,7 @@ class Interpreter:
             program = [sys.executable, "-E", "-S", "-B"]
         script = resources.files("testbed.guest") / "runtime.py"
         clock = "metered" if metered else "still"
-        self._board = board
+        self._board: Any = board
         self._process = subprocess.Popen(
             [*program, str(script), str(flash.resolve()), clock, *_ABSENT],
             stdin=subprocess.PIPE,
@@ -168,6 +199,9 @@ class Interpreter:
             self._board.spend(cpu_us)
             if chr(op) == "N":
                 return body.decode(errors="replace")
+            if chr(op) == "F":
+                self._board.feed_watchdog()
+                continue
             try:
                 status, reply = 0, self._hardware(chr(op), body) or b""
             except GuestInterrupt:
@@ -176,38 +210,36 @@ class Interpreter:
                 status, reply = error.errno or 7005, b""
             except ValueError as error:
                 status, reply = 1, str(error).encode()
+            except KeyError as error:
+                status, reply = 3, " ".join(map(str, error.args)).encode()
             self._reply(status, reply)
 
     def _hardware(self, op: str, body: bytes) -> bytes | None:
         board = self._board
         match op:
+            case "D":
+                return _encoded(board.idle(int(body)))
             case "R":
                 frame = board.receive()
-                return bytes((frame.broadcast,)) + frame.sender + frame.payload if frame else None
-            case "A":
-                return repr(board.atcmd(*syntax.literal(body.decode()))).encode()
+                return bytes((frame[2],)) + bytes(frame[0] + frame[1]) if frame else None
+            case "C":
+                name, arguments = _literal(body)
+                return _encoded(getattr(board, name)(*arguments))
             case "U":
-                return board.urandom(int(body))
+                return bytes(board.urandom(int(body)))
             case "I":
-                return board.uart_read()
+                return bytes(board.uart_read())
             case "T":
                 board.transmit(body[1:9], body[9:], body[0])
-            case "S":
-                board.sleep(int(body))
             case "O":
                 board.uart_write(body)
-            case "K":
-                board.set_interrupt_key(int(body))
-            case "W":
-                board.start_watchdog(*syntax.literal(body.decode()))
-            case "F":
-                board.feed_watchdog()
         return None
 
     def _reply(self, status: int, body: bytes) -> None:
-        now = self._board.now_us()
+        now, is_quiet = self._board.now_us(), getattr(self._board, "is_quiet", False)
+        ticks = now // 1000 & TICKS_MASK, now & TICKS_MASK
         try:
-            head = _REPLY.pack(status, now // 1000 & TICKS_MASK, now & TICKS_MASK, len(body))
+            head = _REPLY.pack(status, is_quiet, *ticks, len(body))
             self._replies.write(head + body)
             self._replies.flush()
         except (OSError, ValueError) as error:

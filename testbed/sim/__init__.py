@@ -1,3 +1,13 @@
 """A network of nodes running the shipped firmware, in virtual time."""
 
-__all__ = ["attacks", "medium", "pipelines", "station", "tally", "world"]
+__all__ = [
+    "api",
+    "attacks",
+    "engines",
+    "medium",
+    "pipelines",
+    "scenario",
+    "station",
+    "tally",
+    "world",
+]

@@ -1,85 +1,149 @@
-"""Where a simulated node's firmware runs: in MicroPython, or in this process."""
+"""Where a simulated node's program runs: in MicroPython, or in this process.
 
+Either way it is the node's own firmware, read from the node's own flash, with the modules that
+testbed/guest/modules.py gives it.
+"""
+
+import builtins
+import importlib
+import marshal
+import sys
 import tempfile
+from collections.abc import Mapping
+from functools import cache, lru_cache
 from importlib import resources
 from pathlib import Path
+from types import ModuleType, SimpleNamespace
 from typing import Any, Protocol
 
 from rsu_decoder.firmware_image.compiler import compile_image
-from rsu_decoder.firmware_image.sources import node_image
-from rsu_decoder.network.node_config import NodeConfig
-from testbed.guest.driver import Driver
-from testbed.interpreters.child import BYTECODE_VERSION, TICKS_MASK, Board, Interpreter, write_files
+from rsu_decoder.firmware_image.vocabulary import DOUBTFUL_BUILTINS
+from testbed.guest import modules, peripherals
+from testbed.interpreters.child import BYTECODE_VERSION, Board, Interpreter
+from testbed.peripherals.file_system import FileSystem
 
-_HALF_TICKS = TICKS_MASK // 2 + 1
+_DRIVER = "_driver"
+_BOOT_FILE = "lib/node_firmware/boot.py"
+# What an XBee 3 has, and CPython's module of the same name can stand for.
+_LIBRARY = {
+    prefix + name: name
+    for name in ("binascii", "errno", "hashlib", "io", "json", "math", "struct")
+    for prefix in ("", "u")
+}
+# Collecting would go through the whole simulator's objects, and there is no heap to ask about.
+_GC = SimpleNamespace(collect=lambda: None, enable=lambda: None, disable=lambda: None)
+_BUILTINS = {name: one for name, one in vars(builtins).items() if name not in DOUBTFUL_BUILTINS}
 
 
 class Engine(Protocol):
-    def call(self, method: str, *args: Any) -> Any:
-        """Call a method of the node's Driver."""
+    files: FileSystem
+
+    def run(self, board: Board, told: bool) -> None:
+        """From one reset on. It returns only if the program ends; the board stops it by raising."""
 
     def close(self) -> None: ...
 
 
-class ChildEngine:
-    def __init__(
-        self, config: NodeConfig, board: Board, told: bool, micropython: str, metered: bool
-    ) -> None:
-        self._flash = tempfile.TemporaryDirectory(prefix="ncee-node-")
-        driver = (resources.files("testbed.guest") / "driver.py").read_bytes()
-        files = compile_image(node_image(config) | {"driver.py": driver}, BYTECODE_VERSION)
-        write_files(Path(self._flash.name), files)
-        self._interpreter = Interpreter(board, Path(self._flash.name), micropython, metered=metered)
-        try:
-            self._interpreter.execute(
-                "import driver, ncee_config, uos, utime, xbee\n"
-                f"node = driver.Driver(ncee_config, xbee, utime, uos.urandom, {told})"
-            )
-        except BaseException:
-            self.close()
-            raise
+@cache
+def _driver_source() -> bytes:
+    return (resources.files("testbed.guest") / "driver.py").read_bytes()
 
-    def call(self, method: str, *args: Any) -> Any:
-        return self._interpreter.value(f"node.{method}({', '.join(map(repr, args))})")
+
+class ChildEngine:
+    """The clock of a `metered` one moves by the time that its code takes on this host."""
+
+    def __init__(
+        self, image: Mapping[str, bytes], seed: int, micropython: str, metered: bool = False
+    ) -> None:
+        files = compile_image({**image, f"{_DRIVER}.py": _driver_source()}, BYTECODE_VERSION)
+        self._folder = tempfile.TemporaryDirectory(prefix="ncee-node-")
+        self._flash, self._micropython, self._metered = (
+            Path(self._folder.name),
+            micropython,
+            metered,
+        )
+        self.files = FileSystem(files, self._flash, seed)
+
+    def run(self, board: Board, told: bool) -> None:
+        interpreter = Interpreter(board, self._flash, self._micropython, metered=self._metered)
+        try:
+            interpreter.execute(f"import _board, {_DRIVER}; {_DRIVER}.run(_board, {told}, True)")
+        finally:
+            interpreter.close()
 
     def close(self) -> None:
-        self._interpreter.close()
-        self._flash.cleanup()
+        self._folder.cleanup()
 
 
 class LocalEngine:
-    """Also the node's `xbee` and `utime` modules."""
+    def __init__(self, image: Mapping[str, bytes], seed: int) -> None:
+        self.files = FileSystem(image, None, seed)
+        self._has_idle = b"idle" in image[_BOOT_FILE]
 
-    def __init__(self, config: NodeConfig, board: Board, told: bool) -> None:
-        self._board = board
-        self._driver = Driver(config, self, self, board.urandom, told)
-
-    def call(self, method: str, *args: Any) -> Any:
-        return getattr(self._driver, method)(*args)
+    def run(self, board: Board, told: bool) -> None:
+        _Importer(board, self.files.files).load(_DRIVER).run(board, told, self._has_idle)
 
     def close(self) -> None:
         pass
 
-    def transmit(self, dest: bytes, payload: Any, *, tx_options: int = 0) -> None:
-        self._board.transmit(dest, bytes(payload), tx_options)
 
-    def receive(self) -> dict[str, Any] | None:
-        if frame := self._board.receive():
-            sender, payload, broadcast = frame[:3]
-            return {"sender_eui64": sender, "payload": payload, "broadcast": broadcast}
-        return None
+class _Importer:
+    """One node's `import`. Its modules are its own, so that a reset forgets all that they held."""
 
-    def atcmd(self, cmd: str) -> Any:
-        return self._board.atcmd(cmd, None)
+    def __init__(self, board: Board, files: Mapping[str, bytes]) -> None:
+        self._files = files
+        self._modules: dict[str, Any] = {"gc": _GC}
+        own_sys = SimpleNamespace(
+            modules=self._modules,
+            path=["", "/flash", "/flash/lib"],
+            exit=sys.exit,
+            implementation=sys.implementation,
+        )
+        hardware, functions = modules.build(board, peripherals, own_sys, None)
+        self._modules |= hardware
+        self._builtins = _BUILTINS | functions | {"__import__": self._import}
 
-    def ticks_ms(self) -> int:
-        return self._board.now_us() // 1000 & TICKS_MASK
+    def load(self, name: str) -> Any:
+        if name in self._modules:
+            return self._modules[name]
+        if name in _LIBRARY:
+            return importlib.import_module(_LIBRARY[name])
+        package, _, last = name.rpartition(".")
+        parent = package and self.load(package)
+        path, source = self._find(name)
+        module = self._modules[name] = ModuleType(name)
+        vars(module)["__builtins__"] = self._builtins
+        try:
+            # CPython tunes a code object to the classes that it meets, so each node has a copy.
+            exec(marshal.loads(_compiled(path, source)), vars(module))
+        except BaseException:
+            self._modules.pop(name, None)
+            raise
+        if parent:
+            setattr(parent, last, module)
+        return module
 
-    def ticks_us(self) -> int:
-        return self._board.now_us() & TICKS_MASK
+    def _import(
+        self, name: str, _: Any = None, __: Any = None, wanted: Any = (), level: int = 0
+    ) -> Any:
+        module = self.load(name)
+        if not wanted:
+            return self.load(name.partition(".")[0])
+        for member in wanted:
+            if member != "*" and not hasattr(module, member):
+                self.load(f"{name}.{member}")
+        return module
 
-    def ticks_add(self, ticks: int, delta: int) -> int:
-        return ticks + delta & TICKS_MASK
+    def _find(self, name: str) -> tuple[str, bytes]:
+        if name == _DRIVER:
+            return f"{_DRIVER}.py", _driver_source()
+        stem = name.replace(".", "/")
+        for path in (f"{stem}.py", f"lib/{stem}.py", f"lib/{stem}/__init__.py"):
+            if path in self._files:
+                return path, self._files[path]
+        raise ImportError(f"no module named '{name}'")
 
-    def ticks_diff(self, later: int, earlier: int) -> int:
-        return (later - earlier + _HALF_TICKS & TICKS_MASK) - _HALF_TICKS
+
+@lru_cache(128)  # most files are the same on every node
+def _compiled(path: str, source: bytes) -> bytes:
+    return marshal.dumps(compile(source, f"/flash/{path}", "exec", dont_inherit=True))

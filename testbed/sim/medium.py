@@ -1,28 +1,25 @@
-"""Virtual time, and the air between the radios in it."""
+"""What all the radios of one run share: virtual time, the air, and the cost of their work."""
 
-import heapq
 import random
 from collections import Counter
 from collections.abc import Callable, Mapping
-from functools import partial
-from itertools import count
+from functools import cache, partial
 from typing import NamedTuple
 
 from node_firmware import wire
+from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.network import Network
-from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.network.radio_setup import AtValue, wanted_settings
+from rsu_decoder.schemes.delay_model import SPEED
 from testbed import air
+from testbed.sim.tally import Tally
+from testbed.sim.tally import Trail as Trail
+from testbed.step_cost import step_cost
 from testbed.topology.model import Topology
+from testbed.virtual_xbee.parameters import BadValueError, Model, Parameters, UnknownCommandError
 
 _FURTHER_RSUS = bytes.fromhex("0013A200FE0001")
-
-
-class Trail(NamedTuple):
-    """What really happened to one copy of a packet. It travels beside the bytes, never in them."""
-
-    path: NodePath
-    tampered: bool = False
-    is_report: bool = False
+_NO_TRAIL = Trail((), is_report=True)
 
 
 class Frame(NamedTuple):
@@ -33,90 +30,113 @@ class Frame(NamedTuple):
     trail: Trail
 
 
+class WorkUs(NamedTuple):
+    """How long a node works on one frame."""
+
+    steps: list[int]
+    """Up to the transmit call, by the hops that the packet has made. The first has no sealing."""
+    sealing: int
+    notice: int
+    beacon: int
+    other: int
+
+
 def is_beacon(packet: bytes) -> bool:
     """Broadcast, or sent to one neighbour to try the link."""
     return bool(packet) and packet[0] >> 2 & 7 == wire.KIND_BEACON
 
 
-class Medium:
-    def __init__(self, network: Network, topology: Topology, seed: int) -> None:
-        self.now_us = 0
+class Medium(air.Timeline):
+    """`cpu_speed` is in instructions a microsecond; at infinity a node's work takes no time."""
+
+    def __init__(
+        self,
+        network: Network,
+        topology: Topology,
+        seed: int,
+        model: air.RadioModel = air.RadioModel(),  # noqa: B008 (frozen)
+        at_settings: Mapping[str, int] | None = None,
+        cpu_speed: float = SPEED,
+        tally: Tally | None = None,
+    ) -> None:
+        super().__init__()
+        self.network, self.topology, self.tally = network, topology, tally or Tally()
         self.rng = random.Random(seed)
-        self.topology = topology
+        self.air = air.Air(self, topology.reach, model, self.rng)
         self.addresses = {
             node: network.addresses.get(node, air.virtual_address(node))
             for node in range(network.settings.nodes)
         } | {-index: _FURTHER_RSUS + bytes((index,)) for index in range(1, topology.rsus)}
         self.node_at = {address: node for node, address in self.addresses.items()}
-        self.listeners: dict[int, Callable[[Frame], None]] = {}
-        """The radios that are switched on."""
         self.traffic: Counter[str] = Counter()
-        self.in_the_air = 0
-        """Frames that are sent, and have yet to arrive."""
-        self._events: list[tuple[int, int, Callable[[], object]]] = []
-        self._order = count()
+        self.failed_at_us = 0
+        """When a send last went unacknowledged."""
+        config = network.shared_config
+        self.data_prefix = wire.prefix(config.kind, config.seal, config.network)
+        self.work_us = cache(partial(_work_us, network, cpu_speed))
+        """From the size of an application's payload."""
+        self._at_settings = at_settings or {}
 
-    def at(self, time_us: int, action: Callable[[], object]) -> None:
-        heapq.heappush(self._events, (time_us, next(self._order), action))
-
-    def step(self, until_us: int) -> bool:
-        """Run the next event; when there is none by `until_us`, move there and return False."""
-        if not self._events or self._events[0][0] > until_us:
-            self.now_us = max(self.now_us, until_us)
-            return False
-        time_us, _, action = heapq.heappop(self._events)
-        self.now_us = max(self.now_us, time_us)
-        action()
-        return True
-
-    def run(self, until_us: int) -> None:
-        events = self._events
-        while events and events[0][0] <= until_us:
-            time_us, _, action = heapq.heappop(events)
-            if time_us > self.now_us:
-                self.now_us = time_us
-            action()
-        self.now_us = max(self.now_us, until_us)
-
-    def send(
-        self, node: int, dest: bytes, payload: bytes, start_us: int, trail: Trail
-    ) -> air.Attempt:
-        time_s = self.now_us / 1e6
-        reach = self.topology.reach(node, time_s)
-        is_broadcast = dest == air.BROADCAST
-        if is_broadcast:
-            duration_us = air.broadcast_us(len(payload), self.rng)
-            outcome = air.Attempt(duration_us, True, duration_us)
-            on, draw = self.listeners, self.rng.random
-            hearers = [other for other, pdr in reach.items() if other in on and draw() < pdr]
-        else:
-            other = self.node_at.get(dest, node)  # no radio reaches itself
-            forward = reach.get(other, 0.0) if other in self.listeners else 0.0
-            back = self.topology.reach(other, time_s).get(node, 0.0) if forward else 0.0
-            outcome = air.unicast(len(payload), forward, back, self.rng)
-            hearers = [other] if outcome.arrival_us else []
-        kind = "control" if is_beacon(payload) else "data"
-        self.traffic[kind + "_frames"] += 1
-        self.traffic[kind + "_bytes"] += len(payload)
-        self.traffic["probe_frames"] += kind == "control" and not is_broadcast
-        if hearers:
-            self.in_the_air += 1
-            if kind == "data":
-                trail = Trail((*trail.path, max(hearers[0], wire.RSU)), *trail[1:])
-            sent = self.addresses[node], payload, is_broadcast
-            arrival_us = start_us + (outcome.arrival_us or 0)
-            self.at(arrival_us, partial(self._arrive, sent, trail, hearers, reach))
-        return outcome
-
-    def _arrive(
+    def add_radio(
         self,
-        sent: tuple[bytes, bytes, bool],
-        trail: Trail,
-        hearers: list[int],
-        reach: Mapping[int, float],
-    ) -> None:
-        self.in_the_air -= 1
-        for hearer in hearers:
-            if listener := self.listeners.get(hearer):
-                rssi_dbm = round(-95 + 35 * reach[hearer])  # invented: weak links read weak
-                listener(Frame(*sent, rssi_dbm, trail))
+        number: int,
+        hear: Callable[[Frame], object],
+        settings: Mapping[str, AtValue] | None = None,
+    ) -> tuple[air.Radio, Parameters]:
+        """As `ncee flash` leaves it, unless `settings` says otherwise."""
+        node, family = max(number, wire.RSU), self.network.settings.radio.firmware
+        is_encrypted = self.network.settings.radio.encrypt
+
+        def arrive(frame: air.Frame) -> None:
+            sender, payload, broadcast, rssi_dbm, note = frame
+            trail = _NO_TRAIL
+            if note:
+                trail, sent_us = note
+                frame_us = air.frame_us(len(payload), is_encrypted)
+                trail = trail.extended(node, self.now_us - sent_us, frame_us)
+                self.tally.reached(trail)
+            hear(Frame(sender, payload, broadcast, rssi_dbm, trail))
+
+        radio = air.Radio(self.air, number, self.addresses[number], arrive, family)
+        saved = settings or {**wanted_settings(self.network, node), **self._at_settings}
+        try:
+            return radio, Parameters(Model.for_family(family), radio.address, saved, radio)
+        except (UnknownCommandError, BadValueError) as error:
+            raise InputError(f"this radio does not take that value for AT{error}") from None
+
+    def send(self, number: int, dest: bytes, payload: bytes, start_us: int, trail: Trail) -> None:
+        """From a radio, past its firmware."""
+        note = trail, start_us
+        self.at(start_us, self.air.radios[number].send, dest, payload, 0, self.note_end, note)
+
+    def note_end(self, send: air.Send) -> None:
+        """Every send is counted here, once it has an outcome."""
+        payload, traffic = send.payload, self.traffic
+        kind = "data" if send.note else "control" if is_beacon(payload) else "other"
+        traffic[kind + "_frames"] += 1
+        traffic[kind + "_bytes"] += len(payload)
+        if kind == "control" and send.destination != air.BROADCAST:
+            traffic["probe_frames"] += 1
+        if send.outcome != "sent":
+            self.failed_at_us = self.now_us
+        if send.note and not send.has_arrived:
+            self.tally.lost(send.note[0], self._cause(send))
+
+    def _cause(self, send: air.Send) -> str:
+        if send.outcome == "abandoned":
+            return "switched_off"
+        if not any(radio.is_on for radio in self.air.by_address.get(send.destination, ())):
+            return "next_hop_off"
+        if send.outcome == "busy":
+            return "busy_channel"
+        return "collision" if send.has_collided else "weak_link"
+
+
+def _work_us(network: Network, speed: float, payload_bytes: int) -> WorkUs:
+    """A frame that is not data is taken to cost what forwarding with no provenance does."""
+    cost = step_cost(network.settings, payload_bytes)
+    steps = [cost.steps[0] - cost.source_tag, *cost.steps[1:]]
+    plain = steps[-1] - cost.provenance[-1]
+    tag = (cost.source_tag or cost.provenance[0]) if network.shared_config.beacon_seal else 0
+    others = cost.source_tag, cost.wait, plain + tag, plain
+    return WorkUs([round(step / speed) for step in steps], *(round(one / speed) for one in others))

@@ -1,20 +1,43 @@
-"""One simulated node: the Board under its firmware, woken by packets and by its own timers."""
+"""One simulated node: its radio, its flash, and the board under its firmware.
 
+The firmware's loop never returns, so each node runs in a greenlet. A call that takes time switches
+back to the simulator, and an event switches in again. Work on a packet only moves the node's own
+clock ahead of the medium's. The node lets the medium catch up before anything that others can see.
+"""
+
+import math
+import re
 from collections import deque
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from greenlet import getcurrent, greenlet
 
 from node_firmware import wire
-from rsu_decoder.network.node_config import NodeConfig
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.radio_setup import AtValue
 from testbed import air
-from testbed.interpreters.child import TICKS_MASK, Received
-from testbed.sim.engines import ChildEngine, Engine, LocalEngine
-from testbed.sim.medium import Frame, Medium, Trail, is_beacon
+from testbed.guest.modules import Machine
+from testbed.interpreters.child import TICKS_MASK
+from testbed.peripherals.calls import Peripherals
+from testbed.peripherals.file_system import PowerCut
+from testbed.peripherals.wiring import Wiring
+from testbed.sim.engines import Engine
+from testbed.sim.medium import Frame, Medium, is_beacon
+from testbed.sim.tally import Standing, Trail
 
-_EIO = 7005
-_SUPPLY_MV = 3300
 _MAX_TRAILS = 256  # far more packets than a node keeps waiting
+_MAX_STILL_CALLS = 1000  # after so many, a program is waiting by watching the clock or the radio
+_MAX_REFUSALS = 100  # of a program that catches everything, to stop
+_RESET_DELAY_US = 100_000  # from ATFR, by Digi's guide
+_BOOT_US = 250_000  # at most; it differs, so that nodes switched on together are not in step
+_PROGRAM_SLEEP, _EALREADY = 6, 7114
+_ID_MASK = (1 << 8 * (wire.HOPS_AT - wire.SEQ_AT)) - 1
+_DROPS = ("queue_full", "hop_limit", "malformed")
+_PLACE = re.compile(r'File "(?:.*/)?([^"/]*)", line (\d+)')
+_abandoned: list[greenlet] = []  # collecting one would run it again
 
 Tamper = Callable[["Station", bytes, bytes, Frame], bytes | None]
 """Given the destination, the honest packet and the frame it came from: what to send instead.
@@ -23,167 +46,484 @@ None is to send it as it is, and no bytes is to drop it.
 """
 
 
+@dataclass(frozen=True, kw_only=True)
+class Power:
+    """Sleep and its cost. Every figure is assumed; none was measured on a radio."""
+
+    receive_ma: float = 17.0
+    send_ma: float = 40.0
+    sleep_ua: float = 2.0
+    battery_mah: float = 2500.0
+    wake_ms: float = 10.0
+    """From the end of a sleep until the program goes on, at the current of receiving."""
+    ticks_count_sleep: bool = False
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 <= value < math.inf or (name == "receive_ma" and not value):
+                raise InputError(f"{name} is {value!r}; give a positive number")
+
+    def battery_days(self, awake_share: float, sending_share: float) -> float:
+        mean_ma = (
+            self.send_ma * sending_share
+            + self.receive_ma * (awake_share - sending_share)
+            + self.sleep_ua / 1000 * (1 - awake_share)
+        )
+        return self.battery_mah / mean_ma / 24
+
+
+class _Stopped(BaseException):
+    """Unwinds a node's program."""
+
+
 class Station:
+    """It starts switched off. A `told` one has no router, and takes `route` and `send`."""
+
     def __init__(
         self,
         medium: Medium,
-        config: NodeConfig,
-        micropython: str | None,
+        node: int,
+        engine: Engine,
         *,
         told: bool = False,
-        metered: bool = False,
-        hide_failures: bool = False,
-        engine: "Callable[[NodeConfig, Station, bool], Engine]" = LocalEngine,
+        settings: Mapping[str, AtValue] | None = None,
+        wiring: Wiring | None = None,
+        power: Power = Power(),
     ) -> None:
-        """With `hide_failures`, a send that was not acknowledged returns like one that was."""
-        self.medium = medium
-        self.node = config.node
+        self.medium, self.node, self.files = medium, node, engine.files
+        self.radio, self.parameters = medium.add_radio(node, self._hear, settings)
+        self.radio.switch(False)
         self.tamper: Tamper | None = None
+        self.next_reading: Callable[[int], tuple[bytes | None, int]] | None = None
+        """For the simulator's application. From the time: what to send, and when to ask again."""
+        self.standing: Callable[[int], Standing] = lambda _: "routable"
+        self.errors: dict[tuple[str, int, str], int] = {}
+        """How often the program raised each exception, by file, line and text."""
         self.receive_delay_us = 0
-        self.overflows = 0
-        self._frame_bytes = config.frame_bytes
-        self._report_mark = config.report_mark if config.report_ms else None
-        self._report_at = wire.payload_at(config.seal)
-        self._hide_failures = hide_failures
-        self._clock_us = medium.now_us  # runs ahead of the medium's while a send blocks
-        # Ticks wrap within every node's first minute, so that no run escapes it.
-        self._offset_us = (TICKS_MASK - medium.rng.randrange(60_000)) * 1000 - medium.now_us
-        self._wake_us: int | None = None
-        self._alarms: set[int] = set()  # the times for which the medium has an event of ours
+        self.is_on = False
+        self.boots = 0
+        self._engine, self._told, self._power = engine, told, power
+        self._peripherals = Peripherals(engine.files, wiring or Wiring(), self._now_s)
+        self._work_us = medium.work_us(0)
+        self._program: greenlet | None = None
+        self._simulator = getcurrent()
+        self._turn = 0  # counts waits and resets, so that an alarm for an earlier one is ignored
+        self._life = 0  # the same for resets alone
+        self._is_idle = self._is_stopping = self._woke_by_pin = False
+        self._clock_us = self._ticks_offset_us = self._still_calls = 0
+        self._awaited: air.Send | None = None
+        self._watchdog_us = self._watchdog_due_us = self._pause_ms = 0
         self._queue: deque[Frame] = deque()
+        self._orders: deque[Any] = deque()
+        self._route: tuple[int, bytes] | None = None
         self._current: Frame | None = None
         self._earlier: dict[bytes, Frame] = {}
-        self._is_up = False
-        self._engine: Engine = (
-            ChildEngine(config, self, told, micropython, metered)
-            if micropython
-            else engine(config, self, told)
-        )
-        self._is_up = True
-        medium.listeners[self.node] = self._hear
-        self._wake_at(medium.now_us)
+        self._own: dict[bytes, Trail] = {}
+        self._newest: Trail | None = None
+        self._refused, self._reset_cause = b"", Machine.PWRON_RESET
+        self._meter = Meter(medium)
 
-    @property
-    def is_busy(self) -> bool:
-        """Whether a packet is in its hands, or its next timer is soon: a packet waits for that."""
-        return self._wake_us is not None and self._wake_us - self.medium.now_us < 1_000_000
+    # What the simulator does to it.
 
-    def route(self, neighbour: int) -> None:
-        self._engine.call("route", neighbour, self.medium.addresses[neighbour])
+    def power(self, on: bool) -> None:
+        if on != self.is_on:
+            self.is_on = on
+            self._meter.set(is_on=on)
+            self.reset()
 
-    def send(self, payload: bytes) -> None:
-        self._run("send", payload)
+    def reset(self, cause: int = Machine.PWRON_RESET) -> None:
+        """By default as after a short power cut. `cause` is what `reset_cause` then gives."""
+        self._reset_cause = cause
+        self._stop_program()
+        self.radio.switch(False)
+        self.parameters.restart()
+        self._watchdog_us = 0
+        self._queue.clear()
+        if self.is_on:
+            self.medium.at(self.medium.now_us + self._boot_us(), self._start_program, self._life)
 
     def close(self) -> None:
-        del self.medium.listeners[self.node]
-        self._wake_us = None
+        self.power(False)
         self._engine.close()
 
-    def counters(self) -> dict[str, int]:
-        return {**self._engine.call("counters"), "receive_overflow": self.overflows}
+    def route(self, neighbour: int) -> None:
+        if not (self._route and self._route[0] == neighbour):
+            self._route = neighbour, self.medium.addresses[neighbour]
+            self._order(self._route)
+
+    def send(self, payload: bytes) -> None:
+        self._order(payload)
+
+    @property
+    def is_at_rest(self) -> bool:
+        return self._is_idle and not (self._orders or self.radio.is_sending)
+
+    def start_metering(self) -> None:
+        self._meter.start(self.radio.sending_us)
+
+    def power_use(self) -> tuple[float, float] | None:
+        """Since `start_metering`: its share of time awake, and the days that a battery lasts."""
+        shares = self._meter.shares(self.radio.sending_us)
+        return shares and (shares[0], self._power.battery_days(*shares))
+
+    def _order(self, order: Any) -> None:
+        self._orders.append(order)
+        if self._is_idle:
+            self._stir()
 
     def _hear(self, frame: Frame) -> None:
-        if len(self._queue) == air.RECEIVE_QUEUE:
-            self.overflows += 1  # the MAC has acknowledged it all the same
+        if len(self._queue) == air.RECEIVE_QUEUE:  # the MAC has acknowledged it all the same
+            self.medium.tally.node_counters["receive_overflow"] += 1
+            self.medium.tally.lost(frame.trail, "receive_queue")
             return
         self._queue.append(frame)
-        if self._clock_us <= self.medium.now_us:
-            self._run("wake")
+        if self._is_idle:
+            self._stir()
+
+    # Running the program.
+
+    def _boot_us(self) -> int:
+        return 0 if self._told else self.medium.rng.randrange(_BOOT_US)
+
+    def _start_program(self, life: int) -> None:
+        if life != self._life:
+            return
+        self.boots += 1
+        self.radio.switch(True)
+        self._clock_us = self.medium.now_us
+        # Ticks wrap within every node's first minute, so that no run escapes it.
+        to_wrap_us = self.medium.rng.randrange(60_000_000)
+        self._ticks_offset_us = (TICKS_MASK + 1) * 1000 - to_wrap_us - self._clock_us
+        if self._route:
+            self._orders.appendleft(self._route)
+        self._simulator, self._program = getcurrent(), greenlet(self._run_program)
+        self._program.switch()
+
+    def _run_program(self) -> None:
+        with suppress(_Stopped):
+            self._engine.run(self, self._told)
+
+    def _stop_program(self) -> None:
+        program, self._program = self._program, None
+        self._turn += 1
+        self._life += 1
+        self._is_idle = False
+        self._meter.set(is_asleep=False)
+        if program:
+            self._is_stopping, self._still_calls = True, 0
+            program.throw(_Stopped)
+            self._is_stopping = False
+            if not program.dead:
+                _abandoned.append(program)
+            self.medium.tally.power_lost(self.node, self.medium.now_us)
+        self._peripherals.restart()
+
+    def _refuse(self) -> NoReturn:
+        """A program that is being stopped must not touch the hardware on its way out."""
+        self._still_calls += 1
+        if self._still_calls > _MAX_REFUSALS:
+            self._simulator.switch()
+        raise _Stopped
+
+    def _wait(self, until_us: int | None) -> None:
+        """Until then, or until something calls `_resume`."""
+        if self._is_stopping:
+            self._refuse()
+        self._turn += 1
+        self._still_calls = 0
+        if until_us is not None:
+            self.medium.at(until_us, self._resume, self._turn)
+        self._simulator.switch()
+        if self._clock_us < self.medium.now_us:
+            self._clock_us = self.medium.now_us
+
+    def _resume(self, turn: int) -> None:
+        if turn == self._turn and self._program:
+            self._program.switch()
+
+    def _stir(self) -> None:
+        """End an idle wait, once the node has finished the work before it."""
+        self._is_idle = False
+        self._turn += 1
+        if self._clock_us > self.medium.now_us:
+            self.medium.at(self._clock_us, self._resume, self._turn)
         else:
-            self._wake_at(self._clock_us)
+            self._resume(self._turn)
 
-    def _wake_at(self, time_us: int) -> None:
-        if self._wake_us is None or time_us < self._wake_us:
-            self._wake_us = time_us
-            if time_us not in self._alarms:
-                self._alarms.add(time_us)
-                self.medium.at(time_us, partial(self._wake, time_us))
+    def _catch_up(self) -> None:
+        if self._clock_us > self.medium.now_us or self._is_stopping:
+            self._wait(self._clock_us)
 
-    def _wake(self, time_us: int) -> None:
-        self._alarms.remove(time_us)
-        if time_us == self._wake_us:
-            self._run("wake")
+    def _note_still_call(self) -> None:
+        self._still_calls += 1
+        if self._still_calls > _MAX_STILL_CALLS:
+            self.sleep(1000)
 
-    def _run(self, method: str, *args: Any) -> None:
-        self._clock_us = max(self._clock_us, self.medium.now_us)
-        wait_ms = self._engine.call(method, *args)
-        self._current = self._wake_us = None
-        if self._queue or wait_ms <= 0:
-            self._wake_at(self._clock_us)
-        else:  # at the start of the node's own millisecond, so that one timer needs one alarm
-            self._wake_at(self._clock_us + 1000 * wait_ms - self.now_us() % 1000)
+    def _now_s(self) -> float:
+        return self._clock_us / 1e6
 
-    def _origin(self, packet: bytes) -> Frame | None:
-        """The frame that this outgoing packet was made from, if it is being relayed."""
-        if len(packet) < wire.HEADER_BYTES or is_beacon(packet):
-            return None
-        header = packet[: wire.HOPS_AT] + bytes((packet[wire.HOPS_AT] - 1 & 255,))
-        if self._current and self._current.payload.startswith(header):
-            return self._current
-        return self._earlier.get(header)
+    def _reset_at(self, time_us: int, cause: int) -> None:
+        def reset(life: int) -> None:
+            if life == self._life:
+                self.reset(cause)
 
-    def _is_report(self, packet: bytes) -> bool:
-        return bool(self._report_mark and packet.startswith(self._report_mark, self._report_at))
+        self.medium.at(time_us, reset, self._life)
 
     # The Board.
 
+    @property
+    def is_quiet(self) -> bool:
+        return not self._queue
+
     def now_us(self) -> int:
-        return self._clock_us + self._offset_us
+        return self._clock_us + self._ticks_offset_us
+
+    def ticks_ms(self) -> int:
+        self._note_still_call()
+        return (self._clock_us + self._ticks_offset_us) // 1000 & TICKS_MASK
+
+    def ticks_us(self) -> int:
+        self._note_still_call()
+        return self.now_us() & TICKS_MASK
 
     def spend(self, cpu_us: int) -> None:
-        if self._is_up:  # booting takes no virtual time
-            self._clock_us += cpu_us
+        self._clock_us += cpu_us
 
     def sleep(self, duration_us: int) -> None:
-        self._clock_us += duration_us
+        self._wait(self._clock_us + max(duration_us, 1))
 
-    def receive(self) -> Received | None:
+    def idle(self, wait_ms: int) -> Any:
+        """Returns a told node's next order, if it has one."""
+        self._current = None
+        if not (self._queue or self._orders):
+            self._is_idle = True
+            # To the start of the node's own millisecond, at which a polling loop would see it.
+            self._wait(self._clock_us + 1000 * wait_ms - self.now_us() % 1000)
+            self._is_idle = False
+            if self._queue:
+                self._clock_us += self._work_us.notice
+        return self._orders.popleft() if self._orders else None
+
+    def receive(self) -> Frame | None:
         if not self._queue:
+            self._note_still_call()
             return None
-        frame = self._current = self._queue.popleft()
+        if self._clock_us > self.medium.now_us + self._work_us.notice:
+            self._catch_up()  # the frame takes up its place in the queue until then
+        frame = self._queue.popleft()
+        packet = frame.payload
         self._clock_us += self.receive_delay_us
-        if not (frame.broadcast or is_beacon(frame.payload)):
-            self._earlier.setdefault(frame.payload[: wire.HEADER_BYTES], frame)
-            if len(self._earlier) > _MAX_TRAILS:
-                del self._earlier[next(iter(self._earlier))]
-        return Received(frame.sender, frame.payload, frame.broadcast)
+        if frame.broadcast or not packet.startswith(self.medium.data_prefix):
+            self._clock_us += self._work_us.beacon if is_beacon(packet) else self._work_us.other
+            return frame
+        self._current = frame
+        _remember(self._earlier, packet[: wire.HEADER_BYTES], frame)
+        return frame
 
     def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None:
-        if len(payload) > self._frame_bytes:
+        if len(payload) > self.radio.max_payload:
             raise ValueError("payload too long")
-        origin = self._origin(payload)
-        trail = origin.trail if origin else Trail((self.node,), False, self._is_report(payload))
-        forged = self.tamper(self, dest, payload, origin) if origin and self.tamper else None
-        if forged == b"":
-            return
-        if forged:
-            payload, trail = forged, trail._replace(tampered=True)
-        outcome = self.medium.send(self.node, dest, payload, self._clock_us, trail)
-        self._clock_us += outcome.duration_us
-        if not (outcome.acknowledged or self._hide_failures):
-            raise OSError(_EIO, "not acknowledged")
+        trail = None
+        is_data = payload.startswith(self.medium.data_prefix) and len(payload) >= wire.HEADER_BYTES
+        if is_data:
+            payload, trail = self._follow(dest, payload)
+            if not payload:
+                return
+        elif payload != self._refused:
+            self._clock_us += self._work_us.beacon if is_beacon(payload) else self._work_us.other
+        self._catch_up()
+        note = trail and (trail, self._clock_us)
+        self._refused = payload  # trying again after EAGAIN repeats none of the work
+        self.radio.transmit(dest, payload, tx_options, self._await_send, self._note_end, note)
+
+    def _await_send(self, send: air.Send) -> None:
+        while not send.outcome:
+            self._awaited = send
+            self._wait(None)
+
+    def _note_end(self, send: air.Send) -> None:
+        self.medium.note_end(send)
+        self._refused = b""
+        if send is self._awaited:
+            self._resume(self._turn)
 
     def atcmd(self, command: str, value: Any) -> Any:
-        if command == "%V":
-            return _SUPPLY_MV
-        if command != "NP":
-            raise ValueError(f"AT{command} is not simulated")
-        return self._frame_bytes
+        self._catch_up()
+        self._note_still_call()
+        if str(command).upper() == "FR":
+            return self._reset_at(self._clock_us + _RESET_DELAY_US, Machine.HARD_RESET)
+        return self.parameters.atcmd(command, value)
 
     def urandom(self, size: int) -> bytes:
         return self.medium.rng.randbytes(size)
 
     def uart_read(self) -> bytes:
+        self._note_still_call()
         return b""
 
     def uart_write(self, data: bytes) -> None:
-        """Nothing is wired to the UART."""
+        """Nothing is wired to the UART, but the exceptions that are printed there are kept."""
+        if data.startswith(b"Traceback"):
+            self._note_error(data.decode(errors="replace"))
 
     def set_interrupt_key(self, key: int) -> None:
         """Nothing is wired to the UART."""
 
+    def peripheral(self, name: str, *arguments: Any) -> Any:
+        if self._is_stopping:
+            self._refuse()
+        self._note_still_call()
+        try:
+            return self._peripherals.call(name, *arguments)
+        except PowerCut:
+            self._reset_at(self._clock_us, Machine.PWRON_RESET)
+            return self._wait(None)
+
     def start_watchdog(self, timeout_ms: int, hard: bool) -> None:
-        raise ValueError("the watchdog is not simulated in virtual time")
+        """Either kind of reset starts the program afresh, so both are taken to be hard."""
+        self._watchdog_us = 1000 * timeout_ms
+        self.feed_watchdog()
+        self._check_watchdog(self._life)
 
     def feed_watchdog(self) -> None:
-        raise ValueError("the watchdog is not simulated in virtual time")
+        self._watchdog_due_us = self._clock_us + self._watchdog_us
+
+    def _check_watchdog(self, life: int) -> None:
+        if life != self._life:
+            return
+        now_us = self.medium.now_us
+        if not self.radio.is_on:  # asleep
+            self.medium.at(now_us + self._watchdog_us, self._check_watchdog, life)
+        elif now_us < self._watchdog_due_us:
+            self.medium.at(self._watchdog_due_us, self._check_watchdog, life)
+        else:
+            self.medium.tally.node_counters["watchdog_reset"] += 1
+            self.reset(Machine.WDT_RESET)
+
+    def reset_cause(self) -> int:
+        return self._reset_cause
+
+    def sleep_now(self, timeout_ms: int | None, pin_wake: bool) -> int:
+        if self.parameters["SM"] != _PROGRAM_SLEEP:
+            raise OSError(_EALREADY, "SM is not 6")
+        self._catch_up()
+        start_us = self._clock_us
+        end_us = start_us + 1000 * (TICKS_MASK if timeout_ms is None else timeout_ms)
+        pin_s = self._peripherals.next_wake_s() if self._peripherals.can_sleep else 0
+        self._woke_by_pin = pin_wake and 1e6 * pin_s < end_us
+        if self._woke_by_pin:
+            end_us = max(start_us, int(1e6 * pin_s) + 1)
+        while self.radio.is_sending and self._clock_us < end_us:
+            self.sleep(1000)
+        if self._clock_us >= end_us:
+            self.sleep(0)
+            return (self._clock_us - start_us) // 1000
+        self.radio.switch(False)
+        self._meter.set(is_asleep=True)
+        if not self._power.ticks_count_sleep:
+            self._ticks_offset_us -= end_us - self._clock_us
+        self._wait(end_us)
+        self._meter.set(is_asleep=False)
+        self.sleep(round(1000 * self._power.wake_ms))
+        self.radio.switch(True)
+        self.feed_watchdog()
+        return (end_us - start_us) // 1000
+
+    def wake_reason(self) -> int:
+        return int(self._woke_by_pin)
+
+    # What testbed/guest/driver.py tells and asks.
+
+    def reading(self) -> bytes | None:
+        assert self.next_reading
+        payload, self._pause_ms = self.next_reading(self._clock_us)
+        return payload
+
+    def pause_ms(self) -> int:
+        """Until the reading after that."""
+        return self._pause_ms
+
+    def sending(self, header: bytes, payload: bytes) -> None:
+        """`header` has the id of the packet before this one."""
+        seq = int.from_bytes(header[wire.SEQ_AT : wire.HOPS_AT], "big") + 1 & _ID_MASK
+        standing = self.standing(self.node)
+        packet = self.medium.tally.sent(self.node, seq, payload, self._clock_us, standing)
+        sealing_us = self.medium.work_us(len(payload)).sealing
+        self._clock_us += sealing_us
+        self._current, self._newest = None, Trail((self.node,), False, False, packet, sealing_us)
+        _remember(self._own, seq.to_bytes(wire.HOPS_AT - wire.SEQ_AT, "big"), self._newest)
+
+    def counted(self, name: str) -> None:
+        self.medium.tally.node_counters[name] += 1
+        trail = self._current.trail if self._current else self._newest
+        if trail and name in _DROPS:
+            self.medium.tally.lost(trail, name)
+
+    def _note_error(self, traceback: str) -> None:
+        """Its place is the last one in the application, if it passed through that."""
+        places = _PLACE.findall(traceback) or [("", "0")]
+        file, line = ([place for place in places if "app" in place[0]] or places)[-1]
+        key = file, int(line), traceback.strip().splitlines()[-1]
+        if key in self.errors or len(self.errors) < _MAX_TRAILS:
+            self.errors[key] = self.errors.get(key, 0) + 1
+
+    def _follow(self, dest: bytes, packet: bytes) -> tuple[bytes, Trail]:
+        """A data packet as it leaves, which an attacker may change, with its trail."""
+        origin = self._origin(packet)
+        if origin:
+            trail = origin.trail
+        else:
+            own = self._own.get(packet[wire.SEQ_AT : wire.HOPS_AT])
+            trail = own or Trail((self.node,), is_report=True)
+        work_us = self.medium.work_us(len(trail.packet.payload)) if trail.packet else self._work_us
+        step_us = work_us.steps[min(packet[wire.HOPS_AT], len(work_us.steps)) - 1]
+        if packet != self._refused:
+            self._clock_us += step_us
+        spent_us = trail.processing_us + step_us + work_us.notice * bool(origin)
+        self._current = self._newest = None
+        forged = self.tamper(self, dest, packet, origin) if origin and self.tamper else None
+        if forged == b"":
+            self.medium.tally.lost(trail, "attack")
+        is_tampered = trail.tampered or forged is not None
+        trail = Trail(trail.path, is_tampered, trail.is_report, trail.packet, spent_us, *trail[5:])
+        return packet if forged is None else forged, trail
+
+    def _origin(self, packet: bytes) -> Frame | None:
+        """The frame that this outgoing packet was made from, if it is being relayed."""
+        header = packet[: wire.HOPS_AT] + bytes((packet[wire.HOPS_AT] - 1 & 255,))
+        if self._current and self._current.payload.startswith(header):
+            return self._current
+        return self._earlier.get(header)
+
+
+class Meter:
+    """How long a node has been switched on, and how much of that asleep."""
+
+    def __init__(self, medium: Medium) -> None:
+        self._medium = medium
+        self._is_on = self._is_asleep = False
+        self.start(0)
+
+    def start(self, sending_us: int) -> None:
+        self._since_us, self._sent_before_us = self._medium.now_us, sending_us
+        self._on_us = self._asleep_us = 0
+
+    def set(self, *, is_on: bool | None = None, is_asleep: bool | None = None) -> None:
+        passed_us, self._since_us = self._medium.now_us - self._since_us, self._medium.now_us
+        self._on_us += passed_us * self._is_on
+        self._asleep_us += passed_us * (self._is_on and self._is_asleep)
+        self._is_on = self._is_on if is_on is None else is_on
+        self._is_asleep = self._is_asleep if is_asleep is None else is_asleep
+
+    def shares(self, sending_us: int) -> tuple[float, float] | None:
+        """Of its time switched on: awake, and sending."""
+        self.set()
+        if not self._on_us:
+            return None
+        return 1 - self._asleep_us / self._on_us, (sending_us - self._sent_before_us) / self._on_us
+
+
+def _remember(table: dict[bytes, Any], key: bytes, value: Any) -> None:
+    table.setdefault(key, value)
+    if len(table) > _MAX_TRAILS:
+        del table[next(iter(table))]

@@ -74,7 +74,8 @@ def test_the_tally_catches_an_algorithm_that_errs(tmp_path):
 
 def test_lost_frames_and_acknowledgements_never_give_a_wrong_path(tmp_path):
     paths = path_file(tmp_path, [(4, 3, 2, 1, 0)] * 80)
-    summary = tally(init(tmp_path), "--paths", paths, "--pdr", 0.4, "--interpreter", "cpython")
+    flags = "--pdr", 0.4, "--transmit", "raises", "--interpreter", "cpython"
+    summary = tally(init(tmp_path), "--paths", paths, *flags)
     assert summary["duplicates"] > 0 < summary["node_counters"]["repeated"]
     assert summary["recovered"] == summary["records"] == 80 + summary["duplicates"]
 
@@ -104,7 +105,9 @@ def test_a_vehicle_hands_over_from_the_rsu_to_a_relay(tmp_path):
     flags = "--range", 100, "--rsu", "-0.5,0", "--duration", 90, "--json"
     movement = write(tmp_path, "city.ns2", lines)
     records = json_lines("sim", init(tmp_path), "--mobility", movement, *flags)
-    assert [r["path"] for r in records if r["source"] == 2] == [[2, 0]] * 5 + [[2, 1, 0]] * 4
+    paths = [(r["path"], r["time"] < 50) for r in records if r["source"] == 2]
+    assert len(paths) == 9
+    assert all(path == ([2, 0] if is_in_range else [2, 1, 0]) for path, is_in_range in paths)
     small = init(tmp_path / "small", nodes=2, max_hops=1)
     assert "--nodes 3" in refusal("sim", small, "--mobility", movement, *flags)
 

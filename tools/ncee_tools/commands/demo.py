@@ -23,11 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.run import Scenario, simulate
+    from ncee_tools.simulation.run import Run, run_and_report
     from rsu_decoder.network.create import create_network
     from rsu_decoder.network.settings import Settings
     from testbed.interpreters.child import find_micropython
     from testbed.sim.attacks import Attack
+    from testbed.sim.scenario import Scenario
     from testbed.topology.links import LinkTable
 
     rng = random.Random(args.seed)
@@ -37,14 +38,13 @@ def run(args: argparse.Namespace) -> None:
             links[near, far] = links[far, near] = rng.uniform(0.7, 1.0)
     # A map is for watching, so it gets a longer, slower run.
     duration_s, speed = (_SETTLE_S + 600, 5.0) if args.web else (_SETTLE_S + 30, 12.0)
-    off = [(_FAILING_RELAY, (_SETTLE_S + duration_s) / 2)]
     scenario = Scenario(
-        LinkTable(links),
-        lambda world, _: world.run_routed(duration_s, _INTERVAL_S, _SETTLE_S, off),
-        find_micropython(),
-        over_pty=True,
-        speed=speed,
+        duration_s=duration_s,
+        settle_s=_SETTLE_S,
+        interval_s=_INTERVAL_S,
+        off=[(_FAILING_RELAY, (_SETTLE_S + duration_s) / 2)],
         attackers={_FAULTY_RELAY: Attack("drop", _DROPPED)},
+        micropython=find_micropython(),
     )
     settings = Settings(sum(map(len, _RINGS)), len(_RINGS) - 1, scheme=Ncee(10))
     logging.getLogger(__name__).info(
@@ -54,4 +54,5 @@ def run(args: argparse.Namespace) -> None:
         _FAILING_RELAY,
     )
     with tempfile.TemporaryDirectory(prefix="ncee-demo-") as folder:
-        simulate(create_network(Path(folder), settings, args.seed), scenario, args)
+        network = create_network(Path(folder), settings, args.seed)
+        run_and_report(network, Run(LinkTable(links), scenario, over_pty=True, speed=speed), args)

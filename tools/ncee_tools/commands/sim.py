@@ -7,13 +7,12 @@ import logging
 import os
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ncee_tools import console, daemon_flags
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.files import replace_file
 from rsu_decoder.common.waiting import wait_until_interrupted
 from rsu_decoder.network.network import Network
+from testbed.air import CHANNELS, TRANSMIT_BEHAVIOURS
 from testbed.topology.track import MAX_DURATION_S
 
 EXAMPLE = """\
@@ -22,14 +21,17 @@ ncee sim net --links links.csv --off 7@120 --quiet
 ncee sim net --mobility city.ns2 --range 800 --rsu 2330,1510 --web
 ncee sim net --serve --blank"""
 
-_OUTPUT = ("json", "quiet", "capture", "web", "algorithm", "list_size", "summary")
-_RUN = (*_OUTPUT, "speed", "attack", "hide_failures")
+_FILES = ("summary", "packets", "pcap")
+_OUTPUT = ("json", "quiet", "capture", "web", "algorithm", "list_size", *_FILES)
+_RADIO = ("channel", "transmit", "hide_failures", "eagain")
+_LINKS = ("root", "undirected", "nearest", "pdr")
+_RUN = (*_OUTPUT, *_RADIO, "speed", "attack", "assume")
 _ROUTED = (*_RUN, "duration", "interval", "settle", "off", "clock")
 # The first of these flags that is given decides which others mean anything.
 _MODES = {
-    "serve": ("links", "root", "undirected", "pdr", "blank", "json"),
+    "serve": (*_LINKS, *_RADIO, "links", "blank", "json"),
     "paths": (*_RUN, "pdr"),
-    "links": (*_ROUTED, "root", "undirected", "pdr"),
+    "links": (*_ROUTED, *_LINKS),
     "mobility": (*_ROUTED, "range", "rsu", "pdr", "presence"),
 }
 _seconds = console.number(0, MAX_DURATION_S)
@@ -47,6 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the scenario").add_argument
     add("--root", metavar="NAME", help="the RSU among the file's nodes; the others get ids")
     add("--undirected", action="store_true", help="each row of --links means both directions")
+    add(
+        "--nearest",
+        action="store_true",
+        help="of a mesh too large for the network, keep the nodes nearest the RSU",
+    )
     add(
         "--presence",
         choices=("auto", "events", "always"),
@@ -79,9 +86,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NODE:KIND[:SHARE]",
         help="make a relay skip, rewrite, alter, replay or drop all packets, or a share of them",
     )
-    add(
-        "--hide-failures", action="store_true", help="radios that report no missing acknowledgement"
-    )
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
     add("--speed", type=console.number(0.01, 1e6), metavar="X", help="times real time, at most")
     add(
@@ -91,27 +95,52 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="auto takes MicroPython unless there is none, or the run is long or dense",
     )
+    add = parser.add_argument_group("the radio model").add_argument
+    add(
+        "--channel",
+        choices=CHANNELS,
+        type=str.lower,
+        help="of two frames that overlap, the first mostly survives (default), neither, or both",
+    )
+    add(
+        "--transmit",
+        choices=TRANSMIT_BEHAVIOURS,
+        type=str.lower,
+        help="a failed send raises, is counted in EA and EC (default), or leaves no sign",
+    )
+    add("--hide-failures", action="store_true", help="the worst radio: --transmit silent")
+    add("--eagain", action="store_true", help="a send is refused while the last one is queued")
+    add(
+        "--assume",
+        type=_figure,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a figure of the model, such as rsu_baud=115200 or sleep_ua=5; repeatable",
+    )
     daemon_flags.add_output_flags(parser)
     daemon_flags.add_algorithm_flags(parser)
-    parser.add_argument("--summary", type=Path, metavar="FILE", help="write the tally as JSON")
+    add_file = partial(parser.add_argument, type=Path, metavar="FILE")
+    add_file("--summary", help="write the tally as JSON")
+    add_file(
+        "--packets", help="write a row of CSV for each packet: its delay, or where it was lost"
+    )
+    add_file("--pcap", help="write every frame on the air, for Wireshark")
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.run import simulate
-    from ncee_tools.simulation.scenarios import scenario
+    from ncee_tools.simulation.run import run_and_report
+    from ncee_tools.simulation.scenarios import planned_run
 
     _check_flags(args)
     _check_files_differ(args)
     network = Network.open(args.net)
     if args.serve:
         return _serve(network, args)
-    if args.summary:
-        _check_summary_file(args.summary, network)
-
-    def keep(summary: dict[str, Any]) -> None:
-        replace_file(args.summary, json.dumps(summary, indent=1).encode() + b"\n")
-
-    return simulate(network, scenario(network, args), args, keep if args.summary else None)
+    for flag in _FILES:
+        if path := getattr(args, flag):
+            _check_output_file(path, f"--{flag}", network)
+    return run_and_report(network, planned_run(network, args), args)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -127,26 +156,33 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _check_files_differ(args: argparse.Namespace) -> None:
     """An output would replace the input, or the other output."""
     flags: dict[str, str] = {}
-    for flag in ("paths", "links", "mobility", "capture", "summary"):
+    for flag in ("paths", "links", "mobility", "capture", *_FILES):
         path = getattr(args, flag)
         if path and (first := flags.setdefault(os.path.realpath(path), flag)) != flag:
             raise InputError(f"{path} is the file of --{first}; give --{flag} a file of its own")
 
 
-def _check_summary_file(path: Path, network: Network) -> None:
+def _check_output_file(path: Path, flag: str, network: Network) -> None:
     if path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"cannot write {path}; give --summary a file in a folder that exists")
-    network.check_not_its_own(path, "--summary")
+        raise InputError(f"cannot write {path}; give {flag} a file in a folder that exists")
+    network.check_not_its_own(path, flag)
 
 
 def _serve(network: Network, args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.scenarios import interpreter, link_file
+    from ncee_tools.simulation.scenarios import interpreter, link_file, radio_model
     from testbed.virtual_xbee.serve import serve_radios
 
     links = link_file(network, args).table.links if args.links else None
     micropython = interpreter(args.interpreter)
+    if network.settings.node.downlink and not args.blank:
+        network = network.with_update_secret()
     radios = serve_radios(
-        network, blank=args.blank, links=links, seed=args.seed, micropython=micropython
+        network,
+        blank=args.blank,
+        links=links,
+        seed=args.seed,
+        micropython=micropython,
+        radio_model=radio_model(args),
     )
     with radios as ports, contextlib.suppress(KeyboardInterrupt):
         print(json.dumps({"ports": ports}), flush=True)
@@ -160,6 +196,13 @@ def _place(text: str) -> complex:
     if not comma:
         raise argparse.ArgumentTypeError(f"{text!r} is not a place like 2330,1510")
     return complex(_metres(x), _metres(y))
+
+
+def _figure(text: str) -> tuple[str, float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name and a number, like sleep_ua=5")
+    return name.strip().replace("-", "_"), console.number(0, 1e9)(value)
 
 
 def _off(text: str) -> tuple[str, float]:

@@ -3,8 +3,9 @@
 import argparse
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import BinaryIO
 
 from ncee_tools import daemon_flags
@@ -15,8 +16,10 @@ from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.stream import StreamDecoder
 from testbed.sim.medium import Frame
 from testbed.sim.pipelines import Pipelines
+from testbed.sim.scenario import Scenario
 from testbed.sim.tally import Tally
 from testbed.sim.world import Host
+from testbed.topology.model import Topology
 
 _MAX_AHEAD = 256  # packets; virtual time waits for the daemon rather than overrun its queue
 
@@ -87,27 +90,31 @@ class _SerialHost:
 @contextmanager
 def open_host(
     network: Network,
+    topology: Topology,
+    scenario: Scenario,
     args: argparse.Namespace,
     tally: Tally,
-    clocks_s: Sequence[float],
     *,
     serial: bool,
-) -> Iterator[Host]:
+) -> Iterator[tuple[Host, Sink]]:
     """`args` has the output and algorithm flags. The records are stored in the network's sim.db."""
     outputs = daemon_flags.outputs(args)
     StreamDecoder(network, args.algorithm, args.list_size)  # refuse before anything is replaced
+    is_fixed = not (scenario.paths or topology.moves)
+    nodes = {node for _, node, _ in topology.switches()} if is_fixed else None
+    new_sink = partial(Sink, network, outputs, simulated=True, simulated_nodes=nodes)
     with daemon_flags.capture_file(args, network) as capture:
         if serial:
             over_pty = _SerialHost(tally)
-            sink = Sink(network, outputs, simulated=True, on_record=over_pty.on_record)
-            with sink, over_pty.connect(sink, args, capture):
-                yield over_pty
+            with (
+                new_sink(on_record=over_pty.on_record) as sink,
+                over_pty.connect(sink, args, capture),
+            ):
+                yield over_pty, sink
         else:
             host = _VirtualTimeHost(time.time() if outputs.web else 0.0)
-            sink = Sink(
-                network, outputs, simulated=True, clock=lambda: host.now_s, on_record=tally.check
-            )
-            with sink:
+            with new_sink(clock=lambda: host.now_s, on_record=tally.check) as sink:
+                clocks_s = scenario.clocks_s or [0.0] * topology.rsus
                 options = sink.guard, args.algorithm, args.list_size, capture
                 host.connect(sink, Pipelines(network, clocks_s, *options))
-                yield host
+                yield host, sink

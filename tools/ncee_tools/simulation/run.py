@@ -1,90 +1,142 @@
-"""Runs a scenario against the daemon, and reports it."""
+"""Runs a scenario against the daemon's database and outputs, and reports it."""
 
 import argparse
-import contextlib
+import csv
+import io
+import json
 import logging
 import os
+import shlex
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from ncee_tools import console
 from ncee_tools.simulation.hosts import open_host
 from ncee_tools.simulation.report import summary_text
 from rsu_decoder.blame.stored import stored_findings
-from rsu_decoder.common.progress import Progress, silent
+from rsu_decoder.common.files import process_lock, replace_file
+from rsu_decoder.common.progress import silent
 from rsu_decoder.common.waiting import wait_until_interrupted
+from rsu_decoder.daemon.sink import Sink
 from rsu_decoder.network.network import Network
-from rsu_decoder.store.database import SIMULATION_FILE
 from rsu_decoder.store.query import Filter
-from testbed.sim.attacks import Attack
-from testbed.sim.tally import Tally
+from testbed import pcap
+from testbed.air import AirFrame
+from testbed.sim.scenario import Scenario
+from testbed.sim.tally import COLUMNS, Packet, Tally
 from testbed.sim.world import World
-from testbed.topology.model import Topology
+from testbed.topology.model import Topology, rsu_name
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Scenario:
+class Run:
     topology: Topology
-    play: Callable[[World, Progress], None]
-    micropython: str | None
-    over_pty: bool
+    scenario: Scenario
+    over_pty: bool = False
     """A pty runs on the wall's clock, so what depends on time, or must repeat, goes without."""
     speed: float | None = None
-    attackers: Mapping[int, Attack] = field(default_factory=dict)
-    clocks_s: Sequence[float] = ()
-    hide_failures: bool = False
     numbering: Mapping[str, int] = field(default_factory=dict)
     """The id of each node that the file calls otherwise."""
+    summary_file: Path | None = None
+    packets_file: Path | None = None
+    pcap_file: Path | None = None
 
 
-def simulate(
-    network: Network,
-    scenario: Scenario,
-    args: argparse.Namespace,
-    on_summary: Callable[[dict[str, Any]], None] | None = None,
-) -> None:
-    tally = Tally()
-    # A bar and records on one terminal would write over each other.
-    shows_records = not args.quiet and sys.stdout.isatty()
-    clocks_s = scenario.clocks_s or [0.0] * scenario.topology.rsus
-    serial = scenario.over_pty and os.name == "posix"
-    with open_host(network, args, tally, clocks_s, serial=serial) as host:
-        world = World(
-            network,
-            scenario.topology,
-            host,
-            tally,
-            seed=args.seed,
-            micropython=scenario.micropython,
-            attackers=scenario.attackers,
-            clocks_s=clocks_s,
-            hide_failures=scenario.hide_failures,
-            speed=scenario.speed,
+def run_and_report(network: Network, run: Run, args: argparse.Namespace) -> None:
+    """`args` has the daemon's output and algorithm flags."""
+    scenario, topology = run.scenario, run.topology
+    scenario.check(network, topology)
+    tally = Tally(keeps_packets=bool(run.packets_file))
+    busy = (
+        f"another simulation is using {network.folder}; "
+        "wait for it, or give this one its own copy of the folder"
+    )
+    with ExitStack() as stack:
+        stack.enter_context(process_lock(network.folder / ".sim-lock", busy))
+        serial = run.over_pty and os.name == "posix"
+        host, sink = stack.enter_context(
+            open_host(network, topology, scenario, args, tally, serial=serial)
         )
-        with world, console.progress() as progress:
-            scenario.play(world, silent if shows_records else progress)
-            summary = world.summary()
-        summary["numbering"] = scenario.numbering
-        # Packets sent along given paths keep no schedule, so their silences mean nothing.
-        is_judged = scenario.attackers or summary["control_frames"]
-        found = (
-            stored_findings(network.folder / SIMULATION_FILE, network, Filter())
-            if is_judged
-            else []
-        )
-        summary["findings"] = [finding.to_json() for finding in found]
-        for node, attack in summary["attackers"].items():
-            attack["named"] = any(node in finding.nodes for finding in found)
-        if on_summary:
-            on_summary(summary)
+        with (
+            _air_capture(run.pcap_file, network) as on_air,
+            World(
+                network, topology, scenario, host, tally, on_air=on_air, speed=run.speed
+            ) as world,
+            console.progress() as progress,
+        ):
+            _show_rsus(world, sink)
+            # A bar and records on one terminal would write over each other.
+            world.play(silent if not args.quiet and sys.stdout.isatty() else progress)
+            summary = world.summary() | {"numbering": run.numbering}
+        _add_findings(summary, scenario, sink)
+        if run.summary_file:
+            replace_file(run.summary_file, json.dumps(summary, indent=1).encode() + b"\n")
+        if run.packets_file:
+            replace_file(run.packets_file, _as_csv(tally.packets))
+        sink.end()
         gap = "" if args.quiet or args.json else "\n"
         stream = sys.stderr if args.json else sys.stdout
         print(gap + summary_text(summary, network), file=stream, flush=True)
         if args.web:
-            with contextlib.suppress(KeyboardInterrupt):
+            with suppress(KeyboardInterrupt):
                 _log.info("the run is over; the map stays until Ctrl-C")
                 wait_until_interrupted()
+
+
+@contextmanager
+def _air_capture(
+    path: Path | None, network: Network
+) -> Iterator[Callable[[AirFrame], None] | None]:
+    if path is None:
+        yield None
+        return
+    with path.open("wb") as file:
+        capture = pcap.AirCapture(file, network.settings.radio.pan_id)
+
+        def write(frame: AirFrame) -> None:
+            time_us, sender, destination, mac_seq, payload = frame
+            if payload is None:
+                capture.ack(time_us, mac_seq)
+            else:
+                capture.frame(time_us, sender, destination, mac_seq, payload)
+
+        yield write
+    command = ["wireshark", "-X", f"lua_script:{pcap.DISSECTOR}", str(path)]
+    _log.info("open the frames with: %s", shlex.join(command))
+
+
+def _show_rsus(world: World, sink: Sink) -> None:
+    """Tell the map which RSUs there are, and when each is switched off."""
+
+    def show() -> None:
+        troubles = [None if rsu.radio.is_on else "is offline" for rsu in world.rsus]
+        if troubles != [None]:
+            sink.show_rsus({rsu_name(index): trouble for index, trouble in enumerate(troubles)})
+
+    show()
+    for _, time_s in world.scenario.off:
+        world.at(time_s, show)
+
+
+def _add_findings(summary: dict[str, Any], scenario: Scenario, sink: Sink) -> None:
+    # Packets sent along given paths keep no schedule, so their silences mean nothing.
+    is_judged = scenario.attackers or not scenario.paths
+    found = stored_findings(sink.database, sink.network, Filter()) if is_judged else []
+    summary["findings"] = [finding.to_json() for finding in found]
+    for node, attack in summary["attackers"].items():
+        attack["named"] = any(node in finding.nodes for finding in found)
+
+
+def _as_csv(packets: list[Packet]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    for packet in packets:
+        writer.writerow(packet.row() | {"path": " ".join(map(str, packet.path))})
+    return text.getvalue().encode()

@@ -4,28 +4,34 @@ import argparse
 import logging
 import re
 from collections.abc import Container, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from logging.handlers import BufferingHandler
 
-from ncee_tools.simulation.run import Scenario
+from ncee_tools.simulation.run import Run
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import fold_name
 from rsu_decoder.inputs.table import to_ratio
 from rsu_decoder.network.network import Network
+from testbed.air import RadioModel
 from testbed.interpreters.child import find_micropython, need_micropython
 from testbed.sim.attacks import ATTACKS, Attack
+from testbed.sim.scenario import Scenario
+from testbed.sim.station import Power
 from testbed.topology.link_file import DEFAULT_PDR, LinkFile, read_links
 from testbed.topology.links import LinkTable
 from testbed.topology.mobility import Mobility
 from testbed.topology.model import Topology, rsu_name
 from testbed.topology.movement_file import Presence, read_movement
-from testbed.topology.numbering import Roll
+from testbed.topology.numbering import KnownNodes
 from testbed.topology.paths import read_paths
 
 MAX_PACKETS = 5_000_000  # about an hour
 _MAX_MICROPYTHON_FRAMES = 50_000  # heard by a node; about ten seconds
 _TYPICAL_HOPS, _BEACONS_A_ROUND = 4, 0.6
+_AT_SETTINGS = ("RN", "RR", "CA")
+_POWER = tuple(one.name for one in fields(Power))
+_FIGURES = ("cpu_speed", "rsu_baud", "adapter_ms", *_POWER, *_AT_SETTINGS)
 _ATTACK = re.compile(rf"(.+):({'|'.join(ATTACKS)})(?::([^:]*))?", re.IGNORECASE | re.ASCII)
 
 
@@ -36,22 +42,30 @@ def interpreter(choice: str, frames: float = 0) -> str | None:
     return find_micropython() if choice == "auto" and frames <= _MAX_MICROPYTHON_FRAMES else None
 
 
-def scenario(network: Network, args: argparse.Namespace) -> Scenario:
+def radio_model(args: argparse.Namespace) -> RadioModel:
+    if args.hide_failures and args.transmit not in (None, "silent"):
+        raise InputError(f"--hide-failures is --transmit silent, not {args.transmit}; keep one")
+    transmit = "silent" if args.hide_failures else args.transmit or RadioModel.transmit
+    return RadioModel(args.channel or RadioModel.channel, transmit, args.eagain)
+
+
+def planned_run(network: Network, args: argparse.Namespace) -> Run:
     """What the readers say of a file is held back until the run is sure: a mistake is one line."""
     readers, notes = logging.getLogger("testbed.topology"), BufferingHandler(1000)
     readers.addHandler(notes)
     readers.propagate = False
     try:
-        made = _scenario(network, args)
+        made = _planned_run(network, args)
     finally:
         readers.removeHandler(notes)
         readers.propagate = True
     for note in notes.buffer:
         readers.handle(note)
-    return made
+    files = {f"{flag}_file": getattr(args, flag) for flag in ("summary", "packets", "pcap")}
+    return replace(made, speed=args.speed or (1.0 if args.web else None), **files)
 
 
-def _scenario(network: Network, args: argparse.Namespace) -> Scenario:
+def _planned_run(network: Network, args: argparse.Namespace) -> Run:
     if args.paths:
         return _along_paths(network, args)
     if args.links:
@@ -69,23 +83,23 @@ def _scenario(network: Network, args: argparse.Namespace) -> Scenario:
 
 
 def link_file(network: Network, args: argparse.Namespace) -> LinkFile:
-    roll = Roll(network.settings.nodes, network.settings.names, args.root)
-    return read_links(args.links, roll, pdr=args.pdr, undirected=args.undirected)
+    roll = KnownNodes(network.settings.nodes, network.settings.names, args.root)
+    return read_links(
+        args.links, roll, pdr=args.pdr, undirected=args.undirected, nearest=args.nearest
+    )
 
 
-def _along_paths(network: Network, args: argparse.Namespace) -> Scenario:
+def _along_paths(network: Network, args: argparse.Namespace) -> Run:
     settings = network.settings
     paths = read_paths(args.paths, settings.nodes, settings.max_hops, settings.names)
     attackers = _attackers(network, args, {node for path in set(paths) for node in path})
-    return Scenario(
-        LinkTable.desk(range(settings.nodes), args.pdr or 1.0),
-        lambda world, progress: world.send_along(paths, progress),
-        interpreter(args.interpreter, sum(map(len, paths))),
-        over_pty=not attackers,
-        speed=_speed(args),
+    scenario = replace(
+        _common(args),
+        paths=paths,
         attackers=attackers,
-        hide_failures=args.hide_failures,
+        micropython=interpreter(args.interpreter, sum(map(len, paths))),
     )
+    return Run(LinkTable.desk(range(settings.nodes), args.pdr or 1.0), scenario, not attackers)
 
 
 def _routed(
@@ -94,7 +108,7 @@ def _routed(
     topology: Topology,
     duration_s: float,
     settle_s: float,
-) -> Scenario:
+) -> Run:
     interval_s = args.interval or 10.0
     if settle_s >= duration_s:
         raise InputError(
@@ -117,20 +131,32 @@ def _routed(
     # Each beacon is heard by every neighbour, so a dense mesh costs far more than its packets.
     links = sum(len(topology.reach(node, duration_s / 2)) for node in present)
     heard = (_TYPICAL_HOPS * packets * len(present) + _BEACONS_A_ROUND * beacons * links) / senders
-    return Scenario(
-        topology,
-        lambda world, progress: world.run_routed(duration_s, interval_s, settle_s, off, progress),
-        interpreter(args.interpreter, heard),
-        over_pty=False,
-        speed=_speed(args),
+    scenario = replace(
+        _common(args),
+        duration_s=duration_s,
+        settle_s=settle_s,
+        interval_s=interval_s,
+        off=off,
         attackers=_attackers(network, args, present),
         clocks_s=_clocks(args, rsus),
-        hide_failures=args.hide_failures,
+        micropython=interpreter(args.interpreter, heard),
     )
+    return Run(topology, scenario)
 
 
-def _speed(args: argparse.Namespace) -> float | None:
-    return args.speed or (1.0 if args.web else None)
+def _common(args: argparse.Namespace) -> Scenario:
+    """What a run of any kind takes from the flags."""
+    known = {name.lower(): name for name in _FIGURES}
+    figures = {}
+    for word, value in args.assume:
+        if word.lower() not in known:
+            raise InputError(f"--assume {word}: give one of {', '.join(_FIGURES)}")
+        figures[known[word.lower()]] = value
+    power = Power(**{name: figures.pop(name) for name in _POWER if name in figures})
+    at_settings = {name: round(figures.pop(name)) for name in _AT_SETTINGS if name in figures}
+    return Scenario(
+        seed=args.seed, radio=radio_model(args), power=power, at_settings=at_settings, **figures
+    )
 
 
 def _clocks(args: argparse.Namespace, rsus: Mapping[str, int]) -> list[float]:

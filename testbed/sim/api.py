@@ -1,0 +1,106 @@
+"""The simulator for programs. docs/simulator.md describes it, and these names are kept."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.report import Report
+from testbed.air import AirFrame, RadioModel
+from testbed.sim.attacks import Attack
+from testbed.sim.medium import Frame
+from testbed.sim.pipelines import Pipelines
+from testbed.sim.scenario import DaemonStop, Scenario
+from testbed.sim.station import Power
+from testbed.sim.tally import Tally
+from testbed.sim.world import World
+from testbed.topology.links import LinkTable
+from testbed.topology.model import Topology
+
+__all__ = [
+    "Attack",
+    "DaemonStop",
+    "LinkTable",
+    "Power",
+    "RadioModel",
+    "Result",
+    "Scenario",
+    "simulate",
+]
+
+
+class Result(NamedTuple):
+    summary: dict[str, Any]
+    """What `ncee sim --summary` writes, without the findings of blame."""
+    packets: list[dict[str, Any]]
+    """A row for each packet sent, with the columns of `ncee sim --packets`."""
+    records: list[Record]
+    reports: list[Report]
+    outages: list[tuple[float, float]]
+    """From when to when an RSU's daemon was not reading."""
+
+
+class MemoryHost:
+    """A Host that keeps everything, and writes no file."""
+
+    def __init__(self, pipelines: Pipelines, tally: Tally) -> None:
+        self.records: list[Record] = []
+        self.reports: list[Report] = []
+        self.listeners: list[Callable[[int, Record], object]] = []
+        """Each gets every record, a report's too, as soon as it is read, with its RSU's index."""
+        self._pipelines, self._tally = pipelines, tally
+        self._now_s = 0.0
+
+    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
+        self._pipelines.hear(rsu, frame, time_s)
+        for record in self._take():
+            for listener in self.listeners:
+                listener(rsu, record)
+
+    def pass_time(self, time_s: float) -> None:
+        self._now_s = time_s
+
+    def finish(self) -> None:
+        self._pipelines.flush(self._now_s)
+        self._take()
+
+    def _take(self) -> list[Record]:
+        records, reports = self._pipelines.take()
+        for record in records:
+            self._tally.check(record)
+        self.records += records
+        self.reports += reports
+        return records + [report.record for report in reports]
+
+
+def simulate(
+    network: Network,
+    topology: Topology,
+    scenario: Scenario = Scenario(),  # noqa: B008 (frozen)
+    *,
+    on_air: Callable[[AirFrame], object] | None = None,
+) -> Result:
+    """Run the firmware and the daemon's pipeline in virtual time. The same seed repeats a run."""
+    with open_world(network, topology, scenario, on_air=on_air) as (world, host):
+        world.play()
+        summary = world.summary()
+    rows = [packet.row() for packet in world.medium.tally.packets]
+    outages = sorted(outage for rsu in world.rsus for outage in rsu.outages)
+    return Result(summary, rows, host.records, host.reports, outages)
+
+
+@contextmanager
+def open_world(
+    network: Network,
+    topology: Topology,
+    scenario: Scenario,
+    *,
+    on_air: Callable[[AirFrame], object] | None = None,
+) -> Iterator[tuple[World, MemoryHost]]:
+    """For this project's tests, which move time and meddle with the nodes themselves."""
+    scenario.check(network, topology)
+    tally = Tally(keeps_packets=True)
+    host = MemoryHost(Pipelines(network, scenario.clocks_s or [0.0] * topology.rsus), tally)
+    with World(network, topology, scenario, host, tally, on_air=on_air) as world:
+        yield world, host
