@@ -101,7 +101,8 @@ def _assemble(config: "Any", router: "Router | None") -> "Any":
         from node_firmware.leaf import Sleeper
 
         clock = Sleeper(xbee, utime)
-    node = Node(config, schemes.load(config.kind), xbee, clock, uos.urandom, router)  # type: Any
+    scheme = schemes.load(config.kind)
+    node = Node(config, scheme, xbee, clock, uos.urandom, router, True)  # type: Any
     if config.leaf:
         node.sleeper, node.stay_awake = clock, clock.stay_awake
     if config.bench:

@@ -5,7 +5,7 @@ import sys
 from node_firmware import wire
 from node_firmware.beacon import Beacons
 from node_firmware.compat import const
-from node_firmware.mac import LONG_MS, SILENT, Mac, try_radio
+from node_firmware.mac import LONG_MS, RAISES, SILENT, Mac, try_radio
 from node_firmware.relay import Relay
 
 TYPE_CHECKING = False
@@ -32,7 +32,9 @@ class Node:
         clock: "Clock",
         urandom: "Callable[[int], bytes]",
         router: "Router | None" = None,
+        has_air: bool = False,
     ) -> None:
+        """A node that is given a `router` takes every send on trust, unless it `has_air`."""
         self.id = config.node
         self.leaf = config.leaf
         self._clock = clock
@@ -44,8 +46,11 @@ class Node:
         beacons = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
         self._beacon_prefix = beacons.prefix
         is_told = router is not None
-        if router is None:
+        if has_air or not is_told:
             try_radio(mac, clock)
+        if is_told and mac.tells == SILENT:  # it has tried no link, so nobody acknowledges
+            mac.tells = RAISES
+        if router is None:
             if config.leaf:
                 from node_firmware.leaf import LeafRouter
 

@@ -15,7 +15,6 @@ from testbed.interpreters.child import (
     GuestError,
     GuestInterrupt,
     Interpreter,
-    Received,
     find_micropython,
     write_files,
 )
@@ -45,7 +44,9 @@ class Board:
         self.us += 25_000
         if self.us > self.end_us:
             raise GuestInterrupt
-        return Received(air.virtual_address(2), self.heard.pop(), False) if self.heard else None
+        return (
+            air.Frame(air.virtual_address(2), self.heard.pop(), False, -60) if self.heard else None
+        )
 
     def transmit(self, dest, payload, tx_options):
         if is_beacon(payload) or len(payload) > 95:  # which only tries the type of buffer
