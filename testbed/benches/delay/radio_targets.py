@@ -5,22 +5,28 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from math import inf
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import line_baud
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.port import open_port
 from testbed.benches.delay.probes import SERIAL_BITS_PER_BYTE, RoundTripTimer
 from testbed.benches.delay.ring import Ring
-from testbed.sim.medium import Frame, Medium, Trail
+from testbed.sim.engines import ChildEngine, Engine, LocalEngine
+from testbed.sim.medium import Frame, Medium
 from testbed.sim.station import Station
+from testbed.sim.tally import Trail
 from testbed.topology.links import LinkTable
 from testbed.virtual_xbee import api_frames
 from testbed.virtual_xbee.adapter import Adapter, Pacer
 
 _READ_TIMEOUT_US = 100_000
+_BOOT_US = 1_000_000
+_NO_APP = b"def setup(node): pass\n"
 
 
 @contextmanager
@@ -45,18 +51,26 @@ def virtual_ring(
     micropython: str | None,
     *,
     delay_us: int = 0,
-    pdr: float = 1.0,
+    links: LinkTable | None = None,
     adapter: Adapter | None = None,
 ) -> Iterator[Ring]:
-    """A node's processing takes what it takes on this host, plus `delay_us`."""
+    """A node's processing takes what it takes on this host, plus `delay_us`.
+
+    Without `links`, all radios hear each other perfectly.
+    """
     nodes = range(1, network.settings.max_hops + 1)
-    medium = Medium(network, LinkTable.desk([wire.RSU, *nodes], pdr), seed)
+    medium = Medium(network, links or LinkTable.desk([wire.RSU, *nodes]), seed, cpu_speed=inf)
     port = _VirtualPort(medium, network.settings.radio.baud, adapter)
     with ExitStack() as stack:
         for node in nodes:
-            config = network.node_config(node, bench=True)
-            station = Station(medium, config, micropython, told=True, metered=True)
-            stack.enter_context(closing(station)).receive_delay_us = delay_us
+            image = node_image(network.node_config(node, bench=True), _NO_APP)
+            engine: Engine = LocalEngine(image, seed)
+            if micropython:
+                engine = ChildEngine(image, seed, micropython, metered=True)
+            station = stack.enter_context(closing(Station(medium, node, engine, told=True)))
+            station.receive_delay_us = delay_us
+            station.power(True)
+        medium.run(_BOOT_US)
         timer = RoundTripTimer(
             port, network.settings.radio, lambda: medium.now_us / 1e6, port.sleep
         )
@@ -72,16 +86,17 @@ class _VirtualPort:
         self._byte_us = 1e6 * SERIAL_BITS_PER_BYTE / baud
         self._framer = Framer(2)
         self._received = bytearray()
-        medium.listeners[wire.RSU] = self._hear
+        medium.add_radio(wire.RSU, self._hear)
 
     @property
     def in_waiting(self) -> int:
         return len(self._received)
 
     def read(self, size: int) -> bytes:
-        deadline_us = self._medium.now_us + _READ_TIMEOUT_US
-        while not self._received and self._medium.step(deadline_us):
-            pass
+        medium = self._medium
+        deadline_us = medium.now_us + _READ_TIMEOUT_US
+        while not self._received and medium.now_us < deadline_us:
+            medium.run(min(medium.next_us or deadline_us, deadline_us))
         data = bytes(self._received[:size])
         del self._received[:size]
         return data
@@ -92,7 +107,7 @@ class _VirtualPort:
     def write(self, data: bytes) -> int:
         for request in filter(None, map(api_frames.parse_transmit, self._framer.feed(data))):
             start_us = self._after_sending(data)
-            trail = Trail((wire.RSU,))
+            trail = Trail((wire.RSU,), is_report=True)
             self._medium.send(wire.RSU, request.destination, request.payload, start_us, trail)
         return len(data)
 

@@ -5,6 +5,7 @@ from statistics import fmean
 
 from node_firmware import wire
 from rsu_decoder.network.network import Network
+from rsu_decoder.network.radio_setup import BACKOFF_EXPONENT
 from rsu_decoder.schemes.delay_model import BYTE_US, SPEED, added_us
 from testbed import air
 from testbed.benches.delay.contenders import contenders
@@ -45,7 +46,7 @@ def rows(network: Network, target: str, samples: Samples, speed: float = SPEED) 
             row["packets"], row["errors"] = len(values["error"]), int(sum(values["error"]))
         if "probes" not in values and "step_us" in row:
             before_field = wire.payload_at(wire.SEALS.index(contender.seal)) + len(PAYLOAD)
-            row["modelled_air_us"] = fmean(air.hop_us(before_field + size) for size in sizes)
+            row["modelled_air_us"] = _air_us(network, before_field + fmean(sizes))
         if "embed_us" in row and (whole_us := whole_hop_us(row)):
             row["embed_share_of_hop"] = round(row["embed_us"] / whole_us, 7)
         if "wait_instructions" in values:
@@ -53,13 +54,19 @@ def rows(network: Network, target: str, samples: Samples, speed: float = SPEED) 
         found.append(row)
     for plain in (row for row in found if row["scheme"] == "none" and "step_instructions" in row):
         for row in found:
-            row |= _modelled(row, plain["step_instructions"], speed)
+            row |= _modelled(network, row, plain["step_instructions"], speed)
     return found
 
 
-def _modelled(row: Row, plain_instructions: float, speed: float) -> Row:
+def _air_us(network: Network, packet_bytes: float) -> float:
+    """A hop on a quiet channel, with the mean back-off and the acknowledgement."""
+    empty_us = air.hop_us(0, network.settings.radio.encrypt, BACKOFF_EXPONENT)
+    return empty_us + BYTE_US * packet_bytes
+
+
+def _modelled(network: Network, row: Row, plain_instructions: float, speed: float) -> Row:
     added_bytes = wire.TAG_BYTES * wire.SEALS.index(row["seal"]) + row["field_bytes"]
-    air_us = air.hop_us(wire.HEADER_BYTES + len(PAYLOAD)) + BYTE_US * added_bytes
+    air_us = _air_us(network, wire.HEADER_BYTES + len(PAYLOAD) + added_bytes)
     busy = row["wait_instructions"] + row["step_instructions"]
     return {
         "speed": speed,

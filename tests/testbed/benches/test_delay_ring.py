@@ -6,12 +6,14 @@ from rig import network
 
 from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.common.progress import silent
+from rsu_decoder.network.radio_setup import BACKOFF_EXPONENT
 from rsu_decoder.schemes.ncee import Ncee
 from testbed import air
 from testbed.benches.delay import report
 from testbed.benches.delay.contenders import Contender, contenders
 from testbed.benches.delay.radio_targets import virtual_ring
 from testbed.benches.delay.samples import Samples, summarise
+from testbed.topology.links import LinkTable
 from testbed.virtual_xbee.adapter import FTDI
 
 NET = network(15, 4, symbols=10, seal="off")
@@ -29,14 +31,15 @@ def every(samples, name):
 
 
 def test_a_known_delay_per_hop_is_found_again():
-    plain, slowed = (summarise(every(measure(6, delay_us=us), "hop_us")) for us in (0, 5000))
-    assert slowed.median - plain.median == pytest.approx(5000, abs=250)
-    assert plain.median == pytest.approx(air.frame_us(42), abs=400)
+    """A relay works while its radio acknowledges, so both delays are longer than that takes."""
+    quick, slowed = (summarise(every(measure(6, delay_us=us), "hop_us")) for us in (1000, 6000))
+    assert slowed.median - quick.median == pytest.approx(5000, abs=250)
+    assert quick.median == pytest.approx(air.frame_us(42, rn=BACKOFF_EXPONENT) + 1000, abs=400)
 
 
 def test_probes_bring_back_the_error_rate():
     rows = {report.label(row): row for row in report.rows(NET, "virtual", measure(4))}
-    assert len(rows) == 22
+    assert len(rows) == 23
     assert (rows["list"]["packets"], rows["list"]["errors"], rows["list"]["lost"]) == (4, 0, 0)
     assert rows["Bloom k=1, paper"]["field_bytes"] == rows["NCEE"]["field_bytes"] == 3
     too_small = measure(3, network(15, 4, symbols=2, seal="off"))
@@ -44,18 +47,18 @@ def test_probes_bring_back_the_error_rate():
 
 
 def test_lost_probes_are_counted():
-    samples = measure(2, pdr=0.7)
+    samples = measure(2, links=LinkTable.desk(range(5), 0.5))
     assert 0 < sum(every(samples, "lost")) < sum(every(samples, "probes"))
 
 
 def test_a_broken_run_keeps_its_samples():
     journal = io.StringIO()
-    samples = Samples(journal)
-    with virtual_ring(NET, 1, None) as ring:
+    samples, links = Samples(journal), LinkTable.desk(range(5))
+    with virtual_ring(NET, 1, None, links=links) as ring:
 
         def break_a_link(stage, done, total):
             if done:
-                ring._timer._port._medium.topology.reach(2, 0).clear()
+                links.reach(2, 0).clear()
 
         with pytest.raises(RadioError, match="probes in a row were lost"):
             ring.measure(5, 1, samples, break_a_link)
