@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from rsu_decoder.common import syntax
 from rsu_decoder.common.errors import InputError, NceeError
@@ -23,14 +23,6 @@ TICKS_MASK = 2**30 - 1
 _ABSENT = [" ".join(sorted(names)) for names in (DOUBTFUL_BUILTINS, DOUBTFUL_MODULES)]
 _REQUEST = struct.Struct("<BIH")
 _REPLY = struct.Struct("<HBIIH")
-
-
-class Received(NamedTuple):
-    """A 16-bit `sender` is written as eight bytes, the first six zero."""
-
-    sender: bytes
-    payload: bytes
-    broadcast: bool
 
 
 class GuestError(NceeError):

@@ -1,12 +1,18 @@
 """The simulator for programs. docs/simulator.md describes it, and these names are kept."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from rsu_decoder.common.errors import InputError
+from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
+from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES, Settings
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
+from rsu_decoder.schemes import SCHEMES
 from testbed.air import AirFrame, RadioModel
 from testbed.sim.attacks import Attack
 from testbed.sim.medium import Frame
@@ -15,8 +21,12 @@ from testbed.sim.scenario import DaemonStop, Scenario
 from testbed.sim.station import Power
 from testbed.sim.tally import Tally
 from testbed.sim.world import World
+from testbed.topology.link_file import DEFAULT_PDR, read_links
 from testbed.topology.links import LinkTable
+from testbed.topology.mobility import Mobility
 from testbed.topology.model import Topology
+from testbed.topology.movement_file import read_movement
+from testbed.topology.numbering import KnownNodes
 
 __all__ = [
     "Attack",
@@ -26,6 +36,10 @@ __all__ = [
     "RadioModel",
     "Result",
     "Scenario",
+    "make_network",
+    "open_network",
+    "read_link_table",
+    "read_vehicles",
     "simulate",
 ]
 
@@ -72,6 +86,45 @@ class MemoryHost:
         self.records += records
         self.reports += reports
         return records + [report.record for report in reports]
+
+
+def open_network(folder: str | os.PathLike[str]) -> Network:
+    """A folder that `ncee init` made. A simulation from Python writes nothing to it."""
+    return Network.open(folder)
+
+
+def make_network(nodes: int, max_hops: int, scheme: str = "ncee", seed: int = 0) -> Network:
+    """As `ncee init` would make it, but in memory."""
+    if scheme not in SCHEMES:
+        raise InputError(f"there is no scheme {scheme!r}; give one of {', '.join(SCHEMES)}")
+    if not (2 <= nodes <= MAX_NODES and 1 <= max_hops <= MAX_HOPS):
+        raise InputError(f"give 2 to {MAX_NODES} nodes, and 1 to {MAX_HOPS} hops")
+    hops = min(max_hops, nodes - 1)
+    return new_network(Settings(nodes, hops, scheme=SCHEMES[scheme].sized(nodes, hops)), seed)
+
+
+def read_link_table(
+    path: str | os.PathLike[str],
+    network: Network,
+    *,
+    root: str | None = None,
+    undirected: bool = False,
+) -> LinkTable:
+    """Any file that `ncee sim --links` reads."""
+    known = KnownNodes(network.settings.nodes, network.settings.names, root)
+    return read_links(Path(path), known, undirected=undirected).table
+
+
+def read_vehicles(
+    path: str | os.PathLike[str],
+    network: Network,
+    range_m: float,
+    rsus: Sequence[tuple[float, float]],
+    pdr: float = DEFAULT_PDR,
+) -> Topology:
+    """Any file that `ncee sim --mobility` reads, with the place of each RSU."""
+    tracks, _ = read_movement(Path(path), network.settings.nodes)
+    return Mobility(tracks, range_m, [complex(*place) for place in rsus], pdr)
 
 
 def simulate(

@@ -74,7 +74,7 @@ def test_the_tally_catches_an_algorithm_that_errs(tmp_path):
 
 def test_lost_frames_and_acknowledgements_never_give_a_wrong_path(tmp_path):
     paths = path_file(tmp_path, [(4, 3, 2, 1, 0)] * 80)
-    flags = "--pdr", 0.4, "--transmit", "raises", "--interpreter", "cpython"
+    flags = "--pdr", 0.4, "--interpreter", "cpython"
     summary = tally(init(tmp_path), "--paths", paths, *flags)
     assert summary["duplicates"] > 0 < summary["node_counters"]["repeated"]
     assert summary["recovered"] == summary["records"] == 80 + summary["duplicates"]

@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 
 from ncee_tools import console, daemon_flags
+from ncee_tools.simulation import scenarios
+from ncee_tools.simulation.run import run_and_report
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.waiting import wait_until_interrupted
 from rsu_decoder.network.network import Network
-from testbed.air import CHANNELS, TRANSMIT_BEHAVIOURS
 from testbed.topology.track import MAX_DURATION_S
 
 EXAMPLE = """\
@@ -35,47 +36,22 @@ _MODES = {
     "mobility": (*_ROUTED, "range", "rsu", "pdr", "presence"),
 }
 _seconds = console.number(0, MAX_DURATION_S)
-_metres = console.number(-1e9, 1e9)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("net", type=Path, metavar="NET", help="the network's folder")
     add = parser.add_argument_group("what to run").add_argument
     add("--paths", type=Path, metavar="FILE", help="one packet along each line, such as 3 2 0")
-    add("--links", type=Path, metavar="FILE", help="route over a table, a log or a JSON graph")
-    add("--mobility", type=Path, metavar="FILE", help="route among the vehicles of ns-2 or SUMO")
     add("--serve", action="store_true", help="only the radios, each on a pty; may take --links")
     add("--blank", action="store_true", help="serve radios as from the factory")
+    scenarios.add_topology_flags(add)
     add = parser.add_argument_group("the scenario").add_argument
-    add("--root", metavar="NAME", help="the RSU among the file's nodes; the others get ids")
-    add("--undirected", action="store_true", help="each row of --links means both directions")
-    add(
-        "--nearest",
-        action="store_true",
-        help="of a mesh too large for the network, keep the nodes nearest the RSU",
-    )
-    add(
-        "--presence",
-        choices=("auto", "events", "always"),
-        type=str.lower,
-        help="vehicles exist between their first and last event, or always (default: by the file)",
-    )
-    add("--range", type=console.number(0.001, 1e9), metavar="METRES", help="of a radio")
     repeat = partial(add, action="append", default=[])
-    repeat(
-        "--rsu", type=_place, metavar="X,Y", help="an RSU's place among the vehicles; repeatable"
-    )
     repeat(
         "--clock",
         type=console.number(-1e10, 1e10),
         metavar="S",
         help="how far an RSU's clock is ahead; once for each of several",
-    )
-    add(
-        "--pdr",
-        type=console.number(0.01, 1),
-        metavar="P",
-        help="the chance that a frame arrives where the file has none (paths: 1, else 0.95)",
     )
     add("--duration", type=console.number(1, MAX_DURATION_S), metavar="S", help="in virtual time")
     add("--interval", type=console.number(0.01, 86400), metavar="S", help="a node's (default: 10)")
@@ -95,29 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="auto takes MicroPython unless there is none, or the run is long or dense",
     )
-    add = parser.add_argument_group("the radio model").add_argument
-    add(
-        "--channel",
-        choices=CHANNELS,
-        type=str.lower,
-        help="of two frames that overlap, the first mostly survives (default), neither, or both",
-    )
-    add(
-        "--transmit",
-        choices=TRANSMIT_BEHAVIOURS,
-        type=str.lower,
-        help="a failed send raises, is counted in EA and EC (default), or leaves no sign",
-    )
-    add("--hide-failures", action="store_true", help="the worst radio: --transmit silent")
-    add("--eagain", action="store_true", help="a send is refused while the last one is queued")
-    add(
-        "--assume",
-        type=_figure,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="change a figure of the model, such as rsu_baud=115200 or sleep_ua=5; repeatable",
-    )
+    scenarios.add_radio_flags(parser.add_argument_group("the radio model").add_argument)
     daemon_flags.add_output_flags(parser)
     daemon_flags.add_algorithm_flags(parser)
     add_file = partial(parser.add_argument, type=Path, metavar="FILE")
@@ -129,9 +83,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.run import run_and_report
-    from ncee_tools.simulation.scenarios import planned_run
-
     _check_flags(args)
     _check_files_differ(args)
     network = Network.open(args.net)
@@ -140,7 +91,7 @@ def run(args: argparse.Namespace) -> None:
     for flag in _FILES:
         if path := getattr(args, flag):
             _check_output_file(path, f"--{flag}", network)
-    return run_and_report(network, planned_run(network, args), args)
+    return run_and_report(network, scenarios.planned_run(network, args), args)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -169,11 +120,10 @@ def _check_output_file(path: Path, flag: str, network: Network) -> None:
 
 
 def _serve(network: Network, args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.scenarios import interpreter, link_file, radio_model
     from testbed.virtual_xbee.serve import serve_radios
 
-    links = link_file(network, args).table.links if args.links else None
-    micropython = interpreter(args.interpreter)
+    links = scenarios.link_file(network, args).table.links if args.links else None
+    micropython = scenarios.interpreter(args.interpreter)
     if network.settings.node.downlink and not args.blank:
         network = network.with_update_secret()
     radios = serve_radios(
@@ -182,27 +132,13 @@ def _serve(network: Network, args: argparse.Namespace) -> None:
         links=links,
         seed=args.seed,
         micropython=micropython,
-        radio_model=radio_model(args),
+        radio_model=scenarios.radio_model(args),
     )
     with radios as ports, contextlib.suppress(KeyboardInterrupt):
         print(json.dumps({"ports": ports}), flush=True)
         name = "MicroPython" if micropython else "CPython"
         logging.getLogger(__name__).info("%d virtual radios run %s until Ctrl-C", len(ports), name)
         wait_until_interrupted()
-
-
-def _place(text: str) -> complex:
-    x, comma, y = text.partition(",")
-    if not comma:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a place like 2330,1510")
-    return complex(_metres(x), _metres(y))
-
-
-def _figure(text: str) -> tuple[str, float]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a name and a number, like sleep_ua=5")
-    return name.strip().replace("-", "_"), console.number(0, 1e9)(value)
 
 
 def _off(text: str) -> tuple[str, float]:

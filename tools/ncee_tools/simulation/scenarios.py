@@ -1,19 +1,21 @@
-"""The scenario that the flags of `ncee sim` describe."""
+"""The flags that describe a simulated run, and the run that they describe."""
 
 import argparse
 import logging
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import fields, replace
 from logging.handlers import BufferingHandler
+from pathlib import Path
 
+from ncee_tools import console
 from ncee_tools.simulation.run import Run
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import fold_name
 from rsu_decoder.inputs.table import to_ratio
 from rsu_decoder.network.network import Network
-from testbed.air import RadioModel
+from testbed.air import CHANNELS, TRANSMIT_BEHAVIOURS, RadioModel
 from testbed.interpreters.child import find_micropython, need_micropython
 from testbed.sim.attacks import ATTACKS, Attack
 from testbed.sim.scenario import Scenario
@@ -32,7 +34,80 @@ _TYPICAL_HOPS, _BEACONS_A_ROUND = 4, 0.6
 _AT_SETTINGS = ("RN", "RR", "CA")
 _POWER = tuple(one.name for one in fields(Power))
 _FIGURES = ("cpu_speed", "rsu_baud", "adapter_ms", *_POWER, *_AT_SETTINGS)
+_metres = console.number(-1e9, 1e9)
 _ATTACK = re.compile(rf"(.+):({'|'.join(ATTACKS)})(?::([^:]*))?", re.IGNORECASE | re.ASCII)
+
+
+def add_topology_flags(add: Callable[..., object]) -> None:
+    add("--links", type=Path, metavar="FILE", help="route over a table, a log or a JSON graph")
+    add("--mobility", type=Path, metavar="FILE", help="route among the vehicles of ns-2 or SUMO")
+    add("--root", metavar="NAME", help="the RSU among the file's nodes; the others get ids")
+    add("--undirected", action="store_true", help="each row of --links means both directions")
+    add(
+        "--nearest",
+        action="store_true",
+        help="of a mesh too large for the network, keep the nodes nearest the RSU",
+    )
+    add(
+        "--presence",
+        choices=("auto", "events", "always"),
+        type=str.lower,
+        help="vehicles exist between their first and last event, or always (default: by the file)",
+    )
+    add("--range", type=console.number(0.001, 1e9), metavar="METRES", help="of a radio")
+    add(
+        "--rsu",
+        type=_place,
+        action="append",
+        default=[],
+        metavar="X,Y",
+        help="an RSU's place among the vehicles; repeatable",
+    )
+    add(
+        "--pdr",
+        type=console.number(0.01, 1),
+        metavar="P",
+        help="the chance that a frame arrives where the file has none (paths: 1, else 0.95)",
+    )
+
+
+def add_radio_flags(add: Callable[..., object]) -> None:
+    add(
+        "--channel",
+        choices=CHANNELS,
+        type=str.lower,
+        help="of two frames that overlap, the first mostly survives (default), neither, or both",
+    )
+    add(
+        "--transmit",
+        choices=TRANSMIT_BEHAVIOURS,
+        type=str.lower,
+        help="a failed send raises, is counted in EA and EC (default), or leaves no sign",
+    )
+    add("--hide-failures", action="store_true", help="the worst radio: --transmit silent")
+    add("--eagain", action="store_true", help="a send is refused while the last one is queued")
+    add(
+        "--assume",
+        type=_figure,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a figure of the model, such as rsu_baud=115200 or sleep_ua=5; repeatable",
+    )
+
+
+def _place(text: str) -> complex:
+    x, comma, y = text.partition(",")
+    if not comma:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a place like 2330,1510")
+    return complex(_metres(x), _metres(y))
+
+
+def _figure(text: str) -> tuple[str, float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a name and a number, like sleep_ua=5")
+    return name.strip().replace("-", "_"), console.number(0, 1e9)(value)
 
 
 def interpreter(choice: str, frames: float = 0) -> str | None:
@@ -68,24 +143,30 @@ def planned_run(network: Network, args: argparse.Namespace) -> Run:
 def _planned_run(network: Network, args: argparse.Namespace) -> Run:
     if args.paths:
         return _along_paths(network, args)
+    topology, numbering, end_s = read_topology(network, args, args.duration)
+    settle_s = args.settle if args.settle is not None else 60.0 if args.links else 0.0
+    duration_s = args.duration or end_s or 300 + (settle_s if args.links else 0)
+    return replace(_routed(network, args, topology, duration_s, settle_s), numbering=numbering)
+
+
+def read_topology(
+    network: Network, args: argparse.Namespace, until_s: float | None = None
+) -> tuple[Topology, Mapping[str, int], float | None]:
+    """Of --links or --mobility, with the ids that the file's nodes got, and when a trace ends."""
     if args.links:
-        settle_s = 60.0 if args.settle is None else args.settle
-        table, numbering = link_file(network, args)
-        routed = _routed(network, args, table, args.duration or settle_s + 300, settle_s)
-        return replace(routed, numbering=numbering)
+        return *link_file(network, args), None
     if args.range is None or not args.rsu:
         raise InputError("--mobility needs the radios' --range in metres, and --rsu X,Y")
     presence: Presence = args.presence or "auto"
-    tracks, end_s = read_movement(args.mobility, network.settings.nodes, presence, args.duration)
-    moving = Mobility(tracks, args.range, args.rsu, args.pdr or DEFAULT_PDR)
-    routed = _routed(network, args, moving, args.duration or end_s or 300, args.settle or 0.0)
-    return replace(routed, numbering={name: node for node, name in enumerate(tracks, 1)})
+    tracks, end_s = read_movement(args.mobility, network.settings.nodes, presence, until_s)
+    numbering = {name: node for node, name in enumerate(tracks, 1)}
+    return Mobility(tracks, args.range, args.rsu, args.pdr or DEFAULT_PDR), numbering, end_s
 
 
 def link_file(network: Network, args: argparse.Namespace) -> LinkFile:
-    roll = KnownNodes(network.settings.nodes, network.settings.names, args.root)
+    known = KnownNodes(network.settings.nodes, network.settings.names, args.root)
     return read_links(
-        args.links, roll, pdr=args.pdr, undirected=args.undirected, nearest=args.nearest
+        args.links, known, pdr=args.pdr, undirected=args.undirected, nearest=args.nearest
     )
 
 
@@ -94,7 +175,7 @@ def _along_paths(network: Network, args: argparse.Namespace) -> Run:
     paths = read_paths(args.paths, settings.nodes, settings.max_hops, settings.names)
     attackers = _attackers(network, args, {node for path in set(paths) for node in path})
     scenario = replace(
-        _common(args),
+        common_scenario(args),
         paths=paths,
         attackers=attackers,
         micropython=interpreter(args.interpreter, sum(map(len, paths))),
@@ -132,7 +213,7 @@ def _routed(
     links = sum(len(topology.reach(node, duration_s / 2)) for node in present)
     heard = (_TYPICAL_HOPS * packets * len(present) + _BEACONS_A_ROUND * beacons * links) / senders
     scenario = replace(
-        _common(args),
+        common_scenario(args),
         duration_s=duration_s,
         settle_s=settle_s,
         interval_s=interval_s,
@@ -144,7 +225,7 @@ def _routed(
     return Run(topology, scenario)
 
 
-def _common(args: argparse.Namespace) -> Scenario:
+def common_scenario(args: argparse.Namespace) -> Scenario:
     """What a run of any kind takes from the flags."""
     known = {name.lower(): name for name in _FIGURES}
     figures = {}
