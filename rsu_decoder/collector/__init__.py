@@ -1,3 +1,3 @@
 """Joins the records of several RSUs, from an MQTT broker."""
 
-__all__ = ["collector", "judge", "messages", "subscription"]
+__all__ = ["collector", "judge", "messages"]

@@ -8,14 +8,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-_SCHEMA = (
-    """CREATE TABLE IF NOT EXISTS sightings (
-        id INTEGER PRIMARY KEY, packet INTEGER NOT NULL, is_first INTEGER NOT NULL,
-        digest INTEGER NOT NULL, rsu TEXT NOT NULL, rsu_time REAL NOT NULL, time REAL NOT NULL
-    )""",
-    "CREATE INDEX IF NOT EXISTS sightings_by_packet ON sightings (packet, is_first, digest)",
-    "CREATE TABLE IF NOT EXISTS expired_ids (block INTEGER PRIMARY KEY, seen INTEGER NOT NULL)",
-)
+from rsu_decoder.store.schema import upgrade
+
 _COLUMNS = "packet, is_first, digest, rsu, rsu_time, time"
 _SEQ_BITS = 40
 _BLOCK = 62  # ids to a row of expired_ids: the bits of a positive SQLite integer
@@ -51,16 +45,17 @@ class Ledger:
 
     def __init__(self, connection: sqlite3.Connection | None = None) -> None:
         """In memory, with no connection."""
-        self._run = (connection := connection or sqlite3.connect(":memory:")).execute
-        self._connection = connection
-        for statement in _SCHEMA:
-            self._run(statement)
+        if not connection:
+            upgrade(connection := sqlite3.connect(":memory:"))
+        self._connection, self._run = connection, connection.execute
 
     def known(self, packets: Sequence[int]) -> set[int]:
         """Those of which any copy was ever stored."""
         found = {key for key, _ in self._select("packet, 0 FROM sightings", "packet", packets)}
         blocks = list({packet // _BLOCK for packet in packets})
-        if expired := dict(self._select("block, seen FROM expired_ids", "block", blocks)):
+        if expired := dict(
+            self._select("block, coalesce(seen | 0, 0) FROM expired_ids", "block", blocks)
+        ):
             found.update(p for p in packets if expired.get(p // _BLOCK, 0) >> p % _BLOCK & 1)
         return found
 
@@ -69,9 +64,13 @@ class Ledger:
         return self._run(query, (packet, digest)).fetchone() is not None
 
     def first(self, packet: int) -> Sighting | None:
-        query = f"SELECT {_COLUMNS} FROM sightings WHERE packet = ? AND is_first = 1"
-        row = self._run(query, (packet,)).fetchone()
-        return Sighting(*row) if row else None
+        # The casts are for a damaged row, whose values may be of any type.
+        row = self._run(
+            "SELECT coalesce(CAST(rsu AS BLOB), x''), coalesce(CAST(rsu_time AS REAL), 0), "
+            "coalesce(CAST(time AS REAL), 0) FROM sightings WHERE packet = ? AND is_first = 1",
+            (packet,),
+        ).fetchone()
+        return row and Sighting(packet, True, 0, row[0].decode(errors="replace"), *row[1:])
 
     def has_expired(self, packet: int) -> bool:
         query = "SELECT 1 FROM expired_ids WHERE block = ? AND seen >> ? & 1"
@@ -99,7 +98,7 @@ class Ledger:
     def expire(self, keep: int) -> None:
         """Shrink some of those before the newest `keep` to a bit each: enough to tell a replay."""
         old = self._run(
-            "SELECT id, packet, is_first FROM sightings "
+            "SELECT id, coalesce(packet | 0, 0), is_first IS 1 FROM sightings "
             "WHERE id <= (SELECT max(id) FROM sightings) - ? ORDER BY id LIMIT ?",
             (keep, _EXPIRED_AT_ONCE),
         ).fetchall()

@@ -29,16 +29,17 @@ DROPS = {
     "store": "records that the database could not take",
     "console": "lines that standard output did not take",
     "capture": "bytes that the capture file did not take",
-    "mqtt": "unstored records that the broker did not take",
+    "mqtt": "values and unstored records that the broker did not take",
     "web": "web connections over the limit",
     "expired": "records and reports that expired before the broker had them",
-    "broker": "records that an RSU published and the broker did not pass on",
+    "broker": "records that an RSU published and that never arrived",
+    "held": "the oldest of the messages that wait for the collector's folder to fit them",
 }
 
 INTERRUPTIONS = ("port", "reset", "clock", "damage")
 """Lost ports, resets of the radio, steps of the clock, and rescues of the database."""
 
-PARTS = ("port", "radio", "network", "store", "capture", "mqtt", "rsus", "thread")
+PARTS = ("port", "radio", "network", "store", "capture", "mqtt", "rsus", "held", "thread")
 """The subjects of problems."""
 
 _QUIET_S = 60.0  # between lines on one subject

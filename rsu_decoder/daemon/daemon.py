@@ -42,6 +42,7 @@ class Daemon:
             guard=sink.guard,
             capture=self._capture,
             clock=sink.clock,
+            radio=sink.context.radio,
             simulated=sink.simulated,
         )
         self._worker = Worker("decoder", self._work, sink.health, STUCK_S)

@@ -1,7 +1,7 @@
 """Reloads the network's folder when it changes, for the daemon and the collector alike.
 
-A bad edit is reported, and the network stays as it was. A revocation is never undone by an older
-secrets.json: the file `.revoked` remembers each one, also across a restart.
+A bad edit is reported, and the network stays as it was. An older secrets.json never undoes a
+revocation or a change of keys: the file `.newest-keys` remembers them, also across a restart.
 """
 
 import json
@@ -18,13 +18,16 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.common.health import Health
 from rsu_decoder.network.network import CODEBOOK_FILE, FILES, RADIOS_FILE, SECRETS_FILE, Network
+from rsu_decoder.network.secrets import Rekeying, Secrets
 from rsu_decoder.network.settings import Settings
 
 LOOK_S = 0.5
 
-_REVOKED_FILE = ".revoked"
+_NEWEST_FILE = ".newest-keys"
+_OF_RADIOS = ("addresses", "rsu_bauds", "flashed")
 _SECTIONS = ("radio", "routing", "node", "rsu", "mqtt")
 _READ_ONLY_AT_START = ("[mqtt] ", "[rsu] port", "[rsu] name", "[rsu] web", "[rsu] duplicate_")
+_LIVE = ("[mqtt] rsus",)
 
 
 class FolderWatch:
@@ -34,7 +37,7 @@ class FolderWatch:
         self, network: Network, health: Health, take_up: Callable[[Network], None]
     ) -> None:
         self._network, self._health, self._take_up = network, health, take_up
-        self._revoked = _read_revoked(network)
+        self._newest = _read_newest(network)
         # The first look reads the folder again, since it may have changed after it was opened.
         self._marks: list[tuple[int, ...]] | None = None
         self._look_at = 0.0
@@ -56,20 +59,19 @@ class FolderWatch:
         old, new = self._network, Network.open(self._network.folder)
         if is_working:
             _check_radios_still_fit(old, new)
-        revoked = self._revoked if new.secrets.master == old.secrets.master else {}
-        stored = new.secrets.revocations
-        undone = sorted(node for node, count in revoked.items() if count > stored.get(node, 0))
-        revoked = stored | {node: revoked[node] for node in undone}
-        new = replace(new, secrets=replace(new.secrets, revocations=revoked))
+        is_same_network = new.secrets.master == old.secrets.master
+        kept = _with_newest(new.secrets, self._newest) if is_same_network else new.secrets
+        problem = kept != new.secrets and _old_secrets_problem(new, kept)
+        new = replace(new, secrets=kept)
         changes = list(_changes(old, new))
         if changes or not is_first:
             self._take_up(new)
             self._network = new
-        if revoked != self._revoked:
-            self._revoked = revoked
-            _write_revoked(new)
-        if undone:
-            self._health.report("network", _old_secrets_problem(new, undone))
+        if (kept.revocations, kept.rekeying) != (self._newest.revocations, self._newest.rekeying):
+            self._newest = kept
+            _write_newest(new)
+        if problem:
+            self._health.report("network", problem)
         elif changes or not is_first:
             self._health.note("network", _news(new, changes))
 
@@ -107,12 +109,16 @@ def _changes(old: Network, new: Network) -> Iterator[str]:
     for node, count in sorted(new.secrets.revocations.items()):
         if count > revoked.get(node, 0):
             yield f"the key of node {new.name(node)} is revoked"
-    if replace(new.secrets, revocations=revoked) != old.secrets:
-        yield f"the keys in {SECRETS_FILE}"
+    if new.secrets.beacon_key != old.secrets.beacon_key:
+        yield "new link and beacon keys"
+    if new.tuning.channel != old.tuning.channel:
+        yield f"the RSU is to be on channel {new.tuning.channel}"
+    if new.secrets != old.secrets and new.secrets.revocations == revoked:
+        yield SECRETS_FILE
     flashed = [n for n, address in sorted(new.addresses.items()) if old.addresses.get(n) != address]
     if flashed:
         yield f"a new radio for {', '.join(map(new.name, flashed))}"
-    elif (old.addresses, old.rsu_bauds) != (new.addresses, new.rsu_bauds):
+    elif any(getattr(old, name) != getattr(new, name) for name in _OF_RADIOS):
         yield RADIOS_FILE
     was, book = old.codebook, new.codebook
     if was and book and not np.array_equal(was.signatures, book.signatures):
@@ -132,36 +138,50 @@ def _flat(settings: Settings) -> dict[str, object]:
 
 def _news(network: Network, changes: list[str]) -> str:
     def noted(change: str) -> str:
-        needs_restart = change.startswith(_READ_ONLY_AT_START) and change != "[mqtt] rsus"
+        needs_restart = change.startswith(_READ_ONLY_AT_START) and not change.startswith(_LIVE)
         return change + " (needs a restart)" * needs_restart
 
     return f"reloaded {network.folder}: {'; '.join(map(noted, changes)) or 'nothing has changed'}"
 
 
-def _old_secrets_problem(network: Network, nodes: list[int]) -> str:
-    folder = network.folder
+def _with_newest(secrets: Secrets, newest: Secrets) -> Secrets:
+    """With any revocation or change of keys that `newest` has and it lacks."""
+    counts = secrets.revocations
+    undone = {node: n for node, n in newest.revocations.items() if n > counts.get(node, 0)}
+    rekeying = newest.rekeying if newest.serial > secrets.serial else secrets.rekeying
+    return replace(secrets, revocations=counts | undone, rekeying=rekeying)
+
+
+def _old_secrets_problem(network: Network, kept: Secrets) -> str:
+    folder, counts = network.folder, network.secrets.revocations
+    harm, fix = "bring back old link keys or an old channel", ""
+    if nodes := [node for node, n in sorted(kept.revocations.items()) if n != counts.get(node)]:
+        harm = f"make a revoked key of node {', '.join(map(network.name, nodes))} valid again"
+        fix = f", or run 'ncee revoke {shlex.quote(str(folder))} --node {nodes[0]}' again"
     return (
-        f"{folder / SECRETS_FILE} is an old copy, which would make a revoked key of node "
-        f"{', '.join(map(network.name, nodes))} valid again. That key is still refused here. "
-        f"Put the newer file back, or run 'ncee revoke {shlex.quote(str(folder))} --node "
-        f"{nodes[0]}' again. To undo the revocation, delete {folder / _REVOKED_FILE} and restart"
+        f"{folder / SECRETS_FILE} is an old copy, which would {harm}. That is refused. Put the "
+        f"newer file back{fix}. To go back on purpose, delete {folder / _NEWEST_FILE} and restart"
     )
 
 
 def _owner(network: Network) -> str:
     """Tells this network's file from one that an earlier network left in the folder."""
-    return network.secrets.derive("revoked file").hex()
+    return network.secrets.derive("newest keys").hex()
 
 
-def _read_revoked(network: Network) -> dict[int, int]:
-    revoked = {}
+def _read_newest(network: Network) -> Secrets:
+    newest = Secrets(network.secrets.master)
     with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
-        stored = json.loads((network.folder / _REVOKED_FILE).read_bytes())[_owner(network)]
-        revoked = {int(node): int(count) for node, count in stored.items()}
-    return revoked
+        stored = json.loads((network.folder / _NEWEST_FILE).read_bytes())[_owner(network)]
+        counts = {int(node): int(count) for node, count in stored["revocations"].items()}
+        rekeying = stored["rekeying"] and Rekeying.from_json(stored["rekeying"])
+        newest = replace(newest, revocations=counts, rekeying=rekeying)
+    return newest
 
 
-def _write_revoked(network: Network) -> None:
-    with suppress(OSError):  # in a read-only folder, revocations are remembered until a restart
-        data = json.dumps({_owner(network): network.secrets.revocations})
-        replace_file(network.folder / _REVOKED_FILE, f"{data}\n".encode())
+def _write_newest(network: Network) -> None:
+    secrets = network.secrets
+    rekeying = secrets.rekeying and secrets.rekeying.to_json()
+    data = {_owner(network): {"revocations": secrets.revocations, "rekeying": rekeying}}
+    with suppress(OSError):  # in a read-only folder, they are remembered until a restart
+        replace_file(network.folder / _NEWEST_FILE, f"{json.dumps(data)}\n".encode(), private=True)

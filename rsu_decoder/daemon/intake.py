@@ -14,6 +14,7 @@ from rsu_decoder.common.health import Health
 from rsu_decoder.daemon.folder_watch import FolderWatch
 from rsu_decoder.daemon.port_reader import PortReader
 from rsu_decoder.network.network import Network
+from rsu_decoder.outputs.listener import RadioAccess
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
@@ -44,6 +45,7 @@ class Intake:
         guard: RepeatGuard | None = None,
         capture: BinaryIO | None = None,
         clock: Clock | None = None,
+        radio: RadioAccess | None = None,
         simulated: bool = False,
     ) -> None:
         self.network = network
@@ -53,7 +55,9 @@ class Intake:
         self._decoder = PacketDecoder(network, algorithm, list_size, guard)
         self._deferred: deque[tuple[float, Received]] = deque(maxlen=MAX_DEFERRED)
         self._bad_share = 0.0
-        self.reader = PortReader(network, port, health, self._clock, capture, simulated=simulated)
+        self.reader = PortReader(
+            network, port, health, self._clock, capture, radio=radio, simulated=simulated
+        )
 
     @property
     def waiting(self) -> int:

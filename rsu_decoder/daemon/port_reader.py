@@ -14,6 +14,7 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
+from node_firmware import wire
 from node_firmware.beacon import ROUND_MASK
 from rsu_decoder.common.background_writer import BackgroundWriter
 from rsu_decoder.common.clock import Clock
@@ -24,6 +25,7 @@ from rsu_decoder.common.worker import Worker
 from rsu_decoder.daemon.conversation import Conversation
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import line_baud
+from rsu_decoder.outputs.listener import RadioAccess
 from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.serial_api.frames import Event, EventStream, ModemStatus, Received
 from rsu_decoder.serial_api.reconnecting_port import ReconnectingPort
@@ -56,6 +58,7 @@ class PortReader:
         clock: Clock,
         capture: BinaryIO | None = None,
         *,
+        radio: RadioAccess | None = None,
         simulated: bool = False,
     ) -> None:
         self.network = network
@@ -71,7 +74,9 @@ class PortReader:
         self._beacons = RootBeacons(network, self._round_file.round)
         self._must_speak = "://" in port  # a bridge can take a connection and pass nothing on
         self._has_warned = self._was_mute = False
+        self._radio = radio or RadioAccess()
         self._worker = Worker("port", self._work, health)
+        self._radio.wake = self._worker.wake
 
     def check(self) -> None:
         """Raise what has ended the thread, if anything has."""
@@ -140,7 +145,10 @@ class PortReader:
         """True after a clean stop. False if the radio says nothing, and another rate may do."""
         now = began = heard_at = time.monotonic()
         port, stream = self._port, EventStream()
-        talk = Conversation(self.network, now, self._beacons, must_speak=self._must_speak)
+        radio = self._radio
+        network = radio.trial or self.network
+        talk = Conversation(network, now, self._beacons, must_speak=self._must_speak)
+        radio.outbox.clear()
         try:
             while True:
                 if worker.is_stopping:
@@ -148,8 +156,10 @@ class PortReader:
                     if self._simulated or talk.has_left(now):
                         self._take(port.read(worker, 0), stream, talk)
                         return True
-                if talk.network is not self.network:
-                    talk.use(self.network, now)
+                while radio.outbox:  # before a change of keys, which these may be ordering
+                    port.write(talk.frame(*radio.outbox.popleft()))
+                if talk.network is not (network := radio.trial or self.network):
+                    talk.use(network, now)
                 if frames := talk.due(now, time.time(), stream.framer.seen_mode):
                     self._round_file.keep(self._beacons.resume)
                     port.write(frames)
@@ -188,10 +198,16 @@ class PortReader:
     def _sort(self, events: list[Event], stream: EventStream, talk: Conversation) -> bytes:
         """Put packets in the inbox. Returns the frames that answer them."""
         arrival, now, dropped, replies = self._clock.steady(), time.monotonic(), 0, b""
+        on_downlink, downlink = (
+            self._radio.on_downlink,
+            wire.escape(talk.network.tag, wire.DOWNLINK),
+        )
         for event in events:
             replies += talk.hear(event, now)
             if isinstance(event, Received):
-                if len(self.inbox) < MAX_INBOX:
+                if on_downlink and event.payload.startswith(downlink):
+                    on_downlink(event.payload)
+                elif len(self.inbox) < MAX_INBOX:
                     self.inbox.append((arrival, event))
                 else:
                     dropped += 1

@@ -6,20 +6,22 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from operator import methodcaller
 from pathlib import Path
 from pkgutil import resolve_name
 
-from rsu_decoder.blame.finding import Finding
-from rsu_decoder.blame.live import WINDOW_S, LiveBlame
+from rsu_decoder.blame.live import RecentFindings
 from rsu_decoder.common.clock import Clock
+from rsu_decoder.common.errors import StoreError
 from rsu_decoder.common.health import Health
+from rsu_decoder.common.worker import Worker
 from rsu_decoder.daemon.watchdog import Watchdog
 from rsu_decoder.network.network import Network
-from rsu_decoder.outputs.listener import OUTPUTS, Listener, OutputContext
+from rsu_decoder.outputs.listener import OUTPUTS, Listener, OutputContext, RadioAccess
 from rsu_decoder.outputs.listener import Outputs as Outputs
 from rsu_decoder.outputs.mqtt_queues import Topics
-from rsu_decoder.pipeline.record import Record
+from rsu_decoder.pipeline.record import Record, is_misfit, with_values
 from rsu_decoder.pipeline.repeats import RepeatGuard
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
@@ -29,6 +31,7 @@ CHORES_S = 1.0
 
 _HISTORY = 2000  # stored records that the listeners start from
 _DAY_S = 86400
+_BLAME_STUCK_S = 600.0
 
 _log = logging.getLogger(__name__)
 
@@ -62,6 +65,7 @@ class Sink:
         self.simulated, self.clock, self.health = simulated, Clock(clock), Health()
         self.database: Path = network.folder / (SIMULATION_FILE if simulated else RECORDS_FILE)
         name = "collector" if durable else rsu_name(network) + "-sim" * simulated
+        self._blame = RecentFindings(network, self.clock, self.database, simulated_nodes or ())
         self.context = OutputContext(
             network,
             outputs,
@@ -71,14 +75,14 @@ class Sink:
             self.clock,
             self.database,
             Topics(f"{network.settings.mqtt.topic}/{name}"),
+            self._blame.liveness,
+            None if durable else RadioAccess(),
             simulated_nodes,
         )
         self.listeners: list[Listener] = []
-        self.findings: list[Finding] = []
-        """Of the last hour, if any listener wants them."""
         self._durable, self._compact = durable, compact
         self._on_record, self._on_report = on_record, on_report
-        self._blame: LiveBlame | None = None
+        self._wants_findings = False
         self._rsus: Mapping[str, str | None] = {}
         self._lock = threading.RLock()  # findings come from blame's thread
         self._chores_at = 0.0
@@ -96,11 +100,14 @@ class Sink:
             self._open_database()
             store.callback(self.writer.close)
             self._tell(lambda listener: listener.on_start(self.writer))
-            if self._durable or self._is_heard("on_findings"):
-                self._blame = LiveBlame(self.network, self.clock.steady, self.health, self._found)
-                stack.callback(self._blame.close)
-            if self._blame or self._is_heard("on_history"):
+            self._wants_findings = self._durable or self._is_heard("on_findings")
+            if self._wants_findings:
+                with suppress(StoreError):  # the writer has reported it
+                    self._blame.recall()
+            if self._is_heard("on_history"):
                 self._recall()
+            if self._wants_findings:
+                stack.callback(Worker("blame", self._find, self.health, _BLAME_STUCK_S).stop, 0.5)
             self._stack = stack.pop_all()
         return self
 
@@ -120,12 +127,16 @@ class Sink:
     def web_url(self) -> str | None:
         return next((one.url for one in self.listeners if hasattr(one, "url")), None)
 
+    def add(self, listener: Listener) -> None:
+        """One more, which is closed with the others."""
+        with self._lock:
+            self.listeners.append(listener)
+        self._stack.callback(listener.close)
+
     def use(self, network: Network) -> None:
         """Go on with the folder as it now is."""
         if network is not self.network:
-            self.context.network = network
-            if self._blame:
-                self._blame.network = network
+            self.context.network = self._blame.network = network
             self._tell(lambda listener: listener.on_network(network))
 
     def publish(self, records: Sequence[Record], reports: Sequence[Report] = ()) -> None:
@@ -139,8 +150,11 @@ class Sink:
         """Like `publish`, for what the caller has stored itself."""
         if records or reports:
             self._tell(lambda listener: listener.on_records(records, reports))
-            if self._blame:
+            if self._wants_findings:
                 self._blame.add(records, reports)
+            network = self.network
+            if misfits := network.settings.payloads and sum(is_misfit(r, network) for r in records):
+                self.health.count({"payload": misfits})
         if self._on_record:
             for record in records:
                 self._on_record(record)
@@ -154,6 +168,9 @@ class Sink:
     def show_rsus(self, troubles: Mapping[str, str | None]) -> None:
         """Where there are several RSUs: what is wrong with each, or None."""
         if troubles != self._rsus:
+            for name in {*self._rsus, *troubles}:
+                mark = self.writer.begin_outage if troubles.get(name) else self.writer.end_outage
+                mark("offline", name)
             self._rsus = troubles
             self._tell(lambda listener: listener.on_rsus(troubles))
 
@@ -184,19 +201,24 @@ class Sink:
             _log.info("to spare an SD card, start once with --compact; see docs/daemon.md")
 
     def _recall(self) -> None:
-        records, reports = self.writer.latest(_HISTORY), self.writer.latest_reports(_HISTORY)
+        records = [with_values(record, self.network) for record in self.writer.latest(_HISTORY)]
+        reports = self.writer.latest_reports(_HISTORY)
         self._tell(lambda listener: listener.on_history(records, reports))
-        if self._blame:
-            now = self.clock.wall()
-            self._blame.add([one for one in records if 0 <= now - (one.time or 0) < WINDOW_S], ())
 
-    def _found(self, findings: list[Finding]) -> None:
-        self.findings = findings
-        self._tell(lambda listener: listener.on_findings(findings))
+    def _find(self, worker: Worker) -> None:
+        while worker.sleep(self._blame.pause_s):
+            try:
+                findings = self._blame.look()
+                if findings is not None and not worker.is_stopping:
+                    self._tell(methodcaller("on_findings", findings))
+            except Exception as error:  # a bug in blame must not end the daemon
+                self.health.warn("blame", f"no findings this time; please report {error!r}")
 
     def _do_chores(self) -> None:
         self.clock.look()
         self._keep_clock_steps()
+        is_deaf = not {"port", "radio"}.isdisjoint(self.health.problems)
+        (self.writer.begin_outage if is_deaf else self.writer.end_outage)("port")
         self.writer.tidy(0 if self.simulated else self.network.settings.rsu.keep_days * _DAY_S)
         self._tell(lambda listener: listener.on_tick())
         self.health.log()
@@ -204,6 +226,5 @@ class Sink:
     def _keep_clock_steps(self) -> None:
         for step in self.clock.take_steps():
             self.writer.keep_step(step)
-            with self._lock:
-                for listener in self.listeners:
-                    listener.on_clock_step(step)
+            self._blame.shift(step.by_s)
+            self._tell(methodcaller("on_clock_step", step))

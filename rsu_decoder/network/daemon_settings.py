@@ -115,6 +115,7 @@ class MqttSettings:
     resend_s: float = setting(number(0, 3600), 15.0)
     rsus: frozenset[str] | None = setting(_names, None)
     home_assistant: bool = setting(flag, False)
+    allow_send: bool = setting(flag, False)
 
     def __post_init__(self) -> None:
         for name, needed in (("password_file", "username"), ("key_file", "cert_file")):

@@ -1,6 +1,6 @@
 """Where records go after the database."""
 
 __all__ = [
-    "exports", "listener", "mqtt", "mqtt_client", "mqtt_connection", "mqtt_queues", "terminal",
+    "exports", "listener", "mqtt", "mqtt_connection", "mqtt_queues", "terminal",
     "web",
 ]  # fmt: skip

@@ -3,12 +3,14 @@
 To add one, write a subclass of Listener in a file of its own, and give it a line in OUTPUTS.
 """
 
+from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.liveness import Liveness
 from rsu_decoder.common.clock import Clock, Step
 from rsu_decoder.common.health import Health
 from rsu_decoder.network.daemon_settings import Address, Broker
@@ -18,12 +20,20 @@ from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.writer import StoreWriter
 
+_MAX_OUTBOX = 256  # frames
+
 OUTPUTS: dict[str, Callable[["OutputContext"], object]] = {
-    "rsu_decoder.outputs.adapters:WebOutput": lambda context: context.outputs.web,
-    "rsu_decoder.outputs.mqtt:MqttOutput": lambda context: context.outputs.mqtt,
-    "rsu_decoder.outputs.adapters:ConsoleOutput": lambda context: context.outputs.console,
+    "rsu_decoder.outputs.terminal:ConsoleOutput": lambda c: c.outputs.console,
+    "rsu_decoder.outputs.mqtt:MqttOutput": lambda c: c.outputs.mqtt and c.role != "collector",
+    "rsu_decoder.outputs.web.output:WebOutput": lambda c: c.outputs.web,
+    "rsu_decoder.outputs.home_assistant:HomeAssistant": lambda c: (
+        c.outputs.mqtt and c.network.settings.mqtt.home_assistant
+    ),
 }
-"""Each output's class, and whether a run wants it. It is imported only if so."""
+"""Each output's class, and whether a run wants it. It is imported only if so.
+
+They hear of each event in this order, so those whose delay matters come first.
+"""
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,32 @@ class Outputs:
     console: Literal["text", "json"] | None = None
     web: Address | None = None
     mqtt: Broker | None = None
+
+
+class RadioAccess:
+    """What an output may do with the RSU's radio, from any thread. The port's thread does it."""
+
+    def __init__(self) -> None:
+        self.outbox: deque[tuple[bytes, bytes]] = deque(maxlen=_MAX_OUTBOX)
+        self.on_downlink: Callable[[bytes], None] | None = None
+        """Called in the port's thread with each packet of the downlink."""
+        self.wake: Callable[[], None] = lambda: None
+        self._trial: Network | None = None
+
+    def send(self, address: bytes, payload: bytes) -> None:
+        """To one neighbour, at once. It is dropped while the port is down."""
+        self.outbox.append((address, payload))
+        self.wake()
+
+    @property
+    def trial(self) -> Network | None:
+        """While it is set, the radio has this network's channel and keys, and not the folder's."""
+        return self._trial
+
+    @trial.setter
+    def trial(self, network: Network | None) -> None:
+        self._trial = network
+        self.wake()
 
 
 @dataclass
@@ -50,6 +86,10 @@ class OutputContext:
     database: Path
     topics: Topics
     """For an output that publishes or subscribes. It works while there is a broker."""
+    liveness: Liveness
+    """Which nodes are silent. It is kept up while any listener wants findings."""
+    radio: RadioAccess | None
+    """None in a collector."""
     simulated_nodes: Collection[int] | None = None
     """The nodes that a simulation runs."""
 

@@ -1,32 +1,41 @@
-"""What waits for the broker. A queue gives its first messages, and drops them once accepted."""
+"""What waits for the broker: rows in the database, messages in memory, and retained topics."""
 
+import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable
 from typing import Generic, Protocol, TypeVar
 
 from rsu_decoder.outputs.mqtt_connection import Message
 
 T = TypeVar("T")
 
-_MAX_UNSTORED = 10_000  # held here while the database takes nothing
+MAX_IN_MEMORY = 10_000
+
+_ROWS_AT_ONCE = 200
+_MAX_OUTBOX = 1000
 _MAX_REWINDS = 3  # with no progress: on a link that keeps breaking, the rest must get its turn
 
 
 class Queue(Protocol):
-    def peek(self, limit: int) -> list[Message]: ...
+    """A message is taken, and stays in the queue until it is confirmed. Both go in order."""
 
-    def accept(self, count: int) -> None:
-        """The broker has confirmed the first `count` of the last `peek`."""
+    def take(self) -> Message | None: ...
+
+    def confirm(self, *, is_sent: bool) -> None:
+        """The oldest taken message is done with. If not `is_sent`, it was too large."""
+
+    def put_back(self) -> None:
+        """Every taken message that is not confirmed will be taken again."""
 
 
 class StoredQueue(Generic[T]):
     """The rows past a cursor in the database.
 
     Mosquitto confirms a message long before it saves it. So the cursor passes a row only when the
-    broker has outlived its confirmation by `resend_s`, and a broken connection goes back to it.
+    broker has outlived its confirmation by `resend_s`, and a broken connection goes back to there.
+    The cursor never passes a row that was too large, though later rows are sent.
     """
 
     def __init__(
@@ -36,115 +45,143 @@ class StoredQueue(Generic[T]):
         message: Callable[[T, int], Message],
         resend_s: float,
     ) -> None:
+        self.may_have_rows = True
+        """Any thread sets it when the database has grown."""
         self._read, self._move_cursor, self._message = read, move_cursor, message
         self._resend_s = resend_s
-        self._peeked: list[int] = []
+        self._ready: deque[tuple[int, T]] = deque()
+        self._taken: deque[int] = deque()
+        # How far each stage has come, as a row's id. None stands for the cursor.
+        self._last_read: int | None = None
         self._confirmed: int | None = None
+        self._settled: int | None = None
         self._unsettled: deque[tuple[int, int]] = deque()  # by which second, and up to which row
+        self._before_too_large: int | None = None
         self._rewinds = 0
 
-    def peek(self, limit: int) -> list[Message]:
-        rows = self._read(limit, self._confirmed)
-        self._peeked = [row for row, _ in rows]
-        return [self._message(item, row) for row, item in rows]
+    def take(self) -> Message | None:
+        if not self._ready and self.may_have_rows:
+            self.may_have_rows = False
+            if rows := self._read(_ROWS_AT_ONCE, self._last_read):
+                self._ready, self._last_read = deque(rows), rows[-1][0]
+                self.may_have_rows |= len(rows) == _ROWS_AT_ONCE
+        if not self._ready:
+            return None
+        row, item = self._ready.popleft()
+        self._taken.append(row)
+        return self._message(item, row)
 
-    def accept(self, count: int) -> None:
-        if count:
-            self._confirmed, second = self._peeked[count - 1], int(time.monotonic()) + 1
-            if self._unsettled and self._unsettled[-1][0] == second:
-                self._unsettled.pop()
-            self._unsettled.append((second, self._confirmed))
+    def confirm(self, *, is_sent: bool) -> None:
+        self._confirmed, second = self._taken.popleft(), int(time.monotonic()) + 1
+        if not is_sent and self._before_too_large is None:
+            self._before_too_large = self._confirmed - 1
+        if self._unsettled and self._unsettled[-1][0] == second:
+            self._unsettled.pop()
+        self._unsettled.append((second, self._confirmed))
 
-    def settle(self, alive_at: float = float("inf")) -> None:
+    def put_back(self) -> None:
+        self._ready.clear()
+        self._taken.clear()
+        self._last_read, self.may_have_rows = self._confirmed, True
+
+    def settle(self, alive_at: float = math.inf) -> None:
         """The broker was alive at this time. With none, take its word for everything."""
-        last, due = None, alive_at - self._resend_s if self._resend_s else float("inf")
+        last, due = None, alive_at - self._resend_s if self._resend_s else math.inf
         while self._unsettled and self._unsettled[0][0] <= due:
             _, last = self._unsettled.popleft()
         if last is not None:
-            self._move_cursor(last)
-            self._rewinds = 0
+            limit = self._before_too_large
+            self._move_cursor(last if limit is None else min(last, limit))
+            self._settled, self._rewinds = last, 0
 
     def rewind(self) -> None:
+        """The connection has broken, and the broker may have lost what it confirmed lately."""
         self._rewinds += bool(self._unsettled)
         if self._rewinds > _MAX_REWINDS or not self._resend_s:
             self.settle()
         self._unsettled.clear()
-        self._confirmed = None
+        self._confirmed = self._settled
+        self.put_back()
+
+    def retry_too_large(self) -> None:
+        """Between connections: go back to the first row that did not fit."""
+        self._settled = self._confirmed = self._before_too_large = None
+        self.put_back()
 
 
-class UnstoredQueue(Generic[T]):
-    """What the database could not take. One thread puts while another takes."""
+class MemoryQueue:
+    """One thread may put while another takes. `on_drop` is told how many are lost."""
 
-    def __init__(self, message: Callable[[T], Message]) -> None:
-        self._message = message
-        self._lock = threading.Lock()
-        self._items: deque[T] = deque()
+    def __init__(self, on_drop: Callable[[int], None]) -> None:
+        self._on_drop = on_drop
+        self._ready: deque[Message] = deque()
+        self._taken: deque[Message] = deque()
 
-    def put(self, items: Sequence[T]) -> int:
-        """Gives the number for which there was no room."""
-        with self._lock:
-            room = _MAX_UNSTORED - len(self._items)
-            self._items.extend(items[:room])
-        return len(items[room:])
+    def __len__(self) -> int:
+        return len(self._ready)
 
-    def peek(self, limit: int) -> list[Message]:
-        with self._lock:
-            return list(map(self._message, islice(self._items, limit)))
+    def put(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            if len(self._ready) < MAX_IN_MEMORY:
+                self._ready.append(message)
+            else:
+                self._on_drop(1)
 
-    def accept(self, count: int) -> None:
-        with self._lock:
-            for _ in range(count):
-                self._items.popleft()
+    def take(self) -> Message | None:
+        if not self._ready:
+            return None
+        self._taken.append(self._ready.popleft())
+        return self._taken[-1]
 
+    def confirm(self, *, is_sent: bool) -> None:
+        self._taken.popleft()
+        if not is_sent:
+            self._on_drop(1)
 
-class RetainedState:
-    """A topic of which only the latest value matters. Any thread may set `body`."""
+    def put_back(self) -> None:
+        self._ready.extendleft(reversed(self._taken))
+        self._taken.clear()
 
-    def __init__(self, topic: str, body: str | None = None) -> None:
-        self.topic, self.body = topic, body
-        self._peeked: str | None = None
-        self._accepted: str | None = None
-
-    def peek(self, limit: int) -> list[Message]:
-        body = self._peeked = self.body
-        return [] if body in (None, self._accepted) else [Message(self.topic, body or "", True)]
-
-    def accept(self, count: int) -> None:
-        if count:
-            self._accepted = self._peeked
-
-    def rewind(self) -> None:
-        self._accepted = None
+    def close(self) -> None:
+        self._on_drop(len(self._ready) + len(self._taken))
 
 
 class Topics:
-    """Retained topics and subscriptions, for outputs that share the one connection. Any thread.
+    """What other outputs may do on the one connection, from any thread.
 
-    Everything is sent again, and subscribed to again, on each new connection.
+    Retained topics are sent again, and subscriptions made again, on each new connection.
     """
 
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
         """Such as "ncee/north". `PREFIX/status` is "online" or "offline", with a last will."""
         self.subscriptions: dict[str, Callable[[str, bytes, bool], None]] = {}
+        self.knows_retained = False
+        """Whether a callback gets each message at most once, and can tell every retained one."""
+        self.outbox: deque[Message] = deque(maxlen=_MAX_OUTBOX)
         self.wake: Callable[[], None] = lambda: None
         self._lock = threading.Lock()
         self._bodies: dict[str, str] = {}
-        self._unsent: dict[str, str] = {}
-        self._peeked: list[Message] = []
+        self._unsent: dict[str, None] = {}
+        self._taken: deque[str] = deque()
 
     def retain(self, topic: str, body: str) -> None:
         """Only the latest body is sent, and only if it has changed. "" removes the topic."""
         with self._lock:
             if self._bodies.get(topic) == body:
                 return
-            self._bodies[topic] = self._unsent[topic] = body
+            self._bodies[topic], self._unsent[topic] = body, None
+        self.wake()
+
+    def publish(self, topic: str, body: bytes | str) -> None:
+        """At most once, ahead of all that waits. It is dropped while there is no connection."""
+        self.outbox.append(Message(topic, body))
         self.wake()
 
     def resend(self, prefix: str = "") -> None:
         """Send again every retained topic that starts so."""
         with self._lock:
-            self._unsent |= {t: body for t, body in self._bodies.items() if t.startswith(prefix)}
+            self._unsent |= {topic: None for topic in self._bodies if topic.startswith(prefix)}
         self.wake()
 
     def subscribe(self, topics: str, callback: Callable[[str, bytes, bool], None]) -> None:
@@ -152,13 +189,20 @@ class Topics:
         self.subscriptions = self.subscriptions | {topics: callback}
         self.wake()
 
-    def peek(self, limit: int) -> list[Message]:
+    def take(self) -> Message | None:
+        if not self._unsent:
+            return None
         with self._lock:
-            self._peeked = [Message(*item, True) for item in islice(self._unsent.items(), limit)]
-        return self._peeked
+            topic = next(iter(self._unsent))
+            del self._unsent[topic]
+            self._taken.append(topic)
+            return Message(topic, self._bodies[topic], retain=True)
 
-    def accept(self, count: int) -> None:
+    def confirm(self, *, is_sent: bool) -> None:
+        self._taken.popleft()
+
+    def put_back(self) -> None:
+        """At the end, so that a topic that is refused does not keep the others waiting for good."""
         with self._lock:
-            for topic, body, _ in self._peeked[:count]:
-                if self._unsent.get(topic) == body:
-                    del self._unsent[topic]
+            self._unsent |= dict.fromkeys(self._taken)
+        self._taken.clear()

@@ -1,9 +1,12 @@
 """A real Mosquitto on loopback, and a subscriber to it."""
 
 import getpass
+import select
 import socket
+import socketserver
 import subprocess
-from contextlib import contextmanager
+import threading
+from contextlib import contextmanager, suppress
 
 from paho.mqtt import client as paho
 from polling import wait_until
@@ -55,3 +58,29 @@ class Mosquitto:
         finally:
             client.disconnect()
             client.loop_stop()
+
+
+@contextmanager
+def only_mqtt_3(broker):
+    """The port of a relay to `broker` that hangs up on MQTT 5, as some old brokers do."""
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            client, hello = self.request, self.request.recv(4096)
+            if b"MQTT\5" in hello:
+                return
+            with suppress(OSError), socket.create_connection(("127.0.0.1", broker.port)) as far:
+                far.sendall(hello)
+                while True:
+                    for end in select.select([client, far], [], [])[0]:
+                        if not (data := end.recv(65536)):
+                            return
+                        (far if end is client else client).sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        try:
+            yield server.server_address[1]
+        finally:
+            server.shutdown()

@@ -1,30 +1,25 @@
 """A real `ncee collect` drains three RSUs' backlog from a Mosquitto of the bench's own."""
 
-import getpass
 import json
 import os
-import shutil
-import socket
 import subprocess
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from itertools import islice
 from typing import Any
 
+from rsu_decoder.collector.collector import collector_dialer
 from rsu_decoder.collector.messages import MessageReader
-from rsu_decoder.collector.subscription import Subscription
-from rsu_decoder.common.errors import InputError, NceeError
 from rsu_decoder.common.progress import Progress
-from rsu_decoder.network.daemon_settings import Address, Broker
+from rsu_decoder.network.daemon_settings import Broker
 from rsu_decoder.network.network import Network
-from rsu_decoder.outputs.mqtt_client import ClientMaker
-from rsu_decoder.outputs.mqtt_connection import Connection, Message
+from rsu_decoder.outputs.mqtt_connection import Connection, Dialer, Message
 from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.store.database import RECORDS_FILE
 from rsu_decoder.store.store import Store
-from testbed.benches.daemon.memory import resident_mb
+from testbed.benches.daemon.processes import mosquitto, resident_mb, with_connection
 from testbed.topology.model import rsu_name
 from testbed.traffic import Traffic
 
@@ -37,8 +32,9 @@ def collect_row(
     network: Network, ncee: Sequence[str], records: int, seed: int, progress: Progress
 ) -> dict[str, Any]:
     """The collector stores, prints JSON and keeps its map. `ncee` is the command that starts it."""
-    with _mosquitto(network) as broker:
-        Subscription(network, broker).connect(lambda: None).close()
+    with mosquitto(network) as broker:
+        topics = f"{network.settings.mqtt.topic}/#"
+        with_connection(collector_dialer(network, broker), lambda link: link.subscribe(topics, 1))
         bare_rate = _publish(network, broker, records, seed, progress)
         flags = ["--mqtt", str(broker.address), "--json", "--web", "0"]
         command = [*ncee, "collect", os.fspath(network.folder), *flags]
@@ -72,18 +68,24 @@ def _measure(child: "subprocess.Popen[bytes]", records: int, progress: Progress)
 
 def _publish(network: Network, broker: Broker, records: int, seed: int, progress: Progress) -> int:
     """Gives the rate at which this machine merely reads such messages: the yardstick."""
-    messages, reader, reading_s = _messages(network, records, seed), MessageReader(network), 0.0
-    client = ClientMaker(network, broker, "bench").new(mqtt5=True)
-    with closing(Connection(client, broker.address, lambda: None)) as connection:
+    messages, reader = _messages(network, records, seed), MessageReader(network)
+    reading_s: list[float] = []
+
+    def fill(connection: Connection) -> None:
         for done in range(0, records, _STEP):
             progress("filling the broker", done, records)
             batch = list(islice(messages, _STEP))
-            connection.publish(batch)
+            for message in batch:
+                connection.replies.clear()
+                connection.publish(message)
+                connection.wait_for(lambda: connection.replies)
             start = time.perf_counter()
             for topic, body, _ in batch:
-                reader.read(topic, body.encode())
-            reading_s += time.perf_counter() - start
-    return round(records / reading_s)
+                reader.read(topic, str(body).encode())
+            reading_s.append(time.perf_counter() - start)
+
+    with_connection(Dialer(network, broker, "bench"), fill)
+    return round(records / sum(reading_s))
 
 
 def _messages(network: Network, records: int, seed: int) -> Iterator[Message]:
@@ -97,25 +99,3 @@ def _messages(network: Network, records: int, seed: int) -> Iterator[Message]:
         yield Message(
             f"{network.settings.mqtt.topic}/{rsu_name(rsu)}/records/{record.source}", body
         )
-
-
-@contextmanager
-def _mosquitto(network: Network) -> Iterator[Broker]:
-    folders = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])
-    program = shutil.which("mosquitto", path=folders)
-    if not program:
-        raise InputError("this bench needs Mosquitto; install it, as with 'apt install mosquitto'")
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        address = Address(*spare.getsockname())
-    config = network.folder / "mosquitto.conf"
-    config.write_text(
-        f"user {getpass.getuser()}\nlistener {address.port} {address.host}\nallow_anonymous true\n"
-        "max_queued_messages 0\nset_tcp_nodelay true\n"
-    )
-    with subprocess.Popen([program, "-c", config], stderr=subprocess.PIPE) as broker:
-        try:
-            if not any(line.endswith(b" running\n") for line in broker.stderr or ()):
-                raise NceeError("Mosquitto did not start; the bench needs version 2 or later")
-            yield Broker(address, tls=False)
-        finally:
-            broker.kill()

@@ -1,22 +1,21 @@
 """Pushes packets through a pty into a real `ncee rsu`, as fast as it takes them."""
 
 import json
-import os
 import subprocess
 import tempfile
-import threading
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from functools import partial
 from typing import IO, Any
 
-from rsu_decoder.common.errors import NceeError
 from rsu_decoder.common.progress import Progress
+from rsu_decoder.common.worker import Worker
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.stream import StreamDecoder
 from rsu_decoder.store.database import RECORDS_FILE
 from rsu_decoder.store.store import Store
-from testbed.benches.daemon.memory import resident_mb
+from testbed.benches.daemon.processes import daemon_on_pty, resident_mb
 from testbed.traffic import Traffic
 from testbed.virtual_xbee.uart import Uart
 
@@ -30,28 +29,15 @@ def load_row(
     network: Network, ncee: Sequence[str], packets: int, seed: int, progress: Progress
 ) -> dict[str, Any]:
     """The daemon stores, prints JSON and keeps its map. `ncee` is the command that starts it."""
-    with (
-        tempfile.TemporaryFile() as frames,
-        tempfile.TemporaryFile() as truth,
-        tempfile.TemporaryFile() as log,
-        closing(Uart(lambda: None, network.settings.radio.baud)) as uart,
-    ):
+    with tempfile.TemporaryFile() as frames, tempfile.TemporaryFile() as truth:
         for count, sent in enumerate(Traffic(network, seed).at_random(packets)):
             frames.write(sent.frame())
             truth.write(b"%d %a\n" % (sent.seq, list(sent.path)))
             if count % _STEP == 0:
                 progress("making packets", count, packets)
         bare_rate = _bare_rate(network, frames)
-        flags = ["--port", uart.port, "--json", "--web", "0"]
-        command = [*ncee, "rsu", os.fspath(network.folder), *flags]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as daemon:
-            try:
-                if not uart.read(_STALL_S):  # its first query
-                    log.seek(0)
-                    raise NceeError(f"the daemon did not start: {log.read().decode().strip()}")
-                row = _Run(daemon, uart, packets).measure(frames, truth, progress)
-            finally:
-                daemon.terminate()
+        with daemon_on_pty(network, ncee, "--json") as (daemon, uart):
+            row = _Run(daemon, uart, packets).measure(frames, truth, progress)
     with closing(Store(network.folder / RECORDS_FILE)) as store:
         stored = store.last_id()
     return {"test": "load", "packets": packets, "stored": stored, **row, "bare_per_s": bare_rate}
@@ -61,45 +47,46 @@ class _Run:
     def __init__(self, daemon: "subprocess.Popen[bytes]", uart: Uart, packets: int) -> None:
         self._daemon, self._uart, self._packets = daemon, uart, packets
         self._shown = 0
-        self._done = threading.Event()
 
     def measure(self, frames: IO[bytes], truth: IO[bytes], progress: Progress) -> dict[str, Any]:
         frames.seek(0)
         truth.seek(0)
         assert self._daemon.stdout
-        right, memory = 0, {}
+        right, with_values, memory = 0, 0, {}
         start = end = time.perf_counter()
-        threading.Thread(target=self._feed, args=(frames,), daemon=True).start()
-        threading.Thread(target=self._watch, daemon=True).start()
+        workers = Worker("feed", partial(self._feed, frames)), Worker("watch", self._watch)
         try:
             for expected, line in zip(truth, self._daemon.stdout, strict=False):
                 record = json.loads(line)
                 right += expected == b"%d %a\n" % (record["seq"], record["path"])
+                with_values += "values" in record
                 self._shown, end = self._shown + 1, time.perf_counter()
                 if self._shown in (self._packets // 10, self._packets):
                     memory[self._shown] = resident_mb(self._daemon.pid)
                 if self._shown % _STEP == 0:
                     progress("running the daemon", self._shown, self._packets)
         finally:
-            self._done.set()
+            for worker in workers:
+                worker.stop(0)
         return {
             "shown": self._shown,
             "right_and_in_order": right,
+            "with_values": with_values,
             "per_s": round(self._shown / (end - start)) if self._shown else 0,
             "mb_at_tenth": memory.get(self._packets // 10),
             "mb_at_end": memory.get(self._packets),
         }
 
-    def _feed(self, frames: IO[bytes]) -> None:
-        while not self._done.is_set() and (data := frames.read(_CHUNK_BYTES)):
+    def _feed(self, frames: IO[bytes], worker: Worker) -> None:
+        while not worker.is_stopping and (data := frames.read(_CHUNK_BYTES)):
             self._uart.write(data)
             self._uart.drain()
 
-    def _watch(self) -> None:
+    def _watch(self, worker: Worker) -> None:
         before = -1
         while self._shown != before:
             before = self._shown
-            if self._done.wait(_STALL_S):
+            if not worker.sleep(_STALL_S):
                 return
         self._daemon.terminate()
 

@@ -1,7 +1,9 @@
 """A Pi's clock: in the past at boot, and stepping later."""
 
+import json
 import time
 from itertools import pairwise
+from urllib.request import urlopen
 
 import pytest
 from polling import wait_until
@@ -48,7 +50,8 @@ def test_a_step_deletes_nothing_ages_nothing_and_is_marked(roadside, step, first
     (again,) = roadside.expect(sent)
     assert (again.duplicate, again.seal) == (True, "ok")
     assert again.time == pytest.approx(time.time(), abs=60)
-    state = roadside.sink.listeners[0].view.snapshot(time.time())
+    with urlopen(f"{roadside.sink.web_url}state.json") as reply:
+        state = json.load(reply)
     assert (state["alerts"], state["now"] - state["nodes"][2]["seen"] < 60) == ([], True)
     roadside.stop()
     assert len(stored(roadside)) == 2

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import pytest
 from polling import wait_until
@@ -12,6 +13,8 @@ from roadside import edit, record, roadside_fixture  # noqa: F401
 
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.daemon.sink import Outputs, Sink
+from rsu_decoder.network.network import Network
+from rsu_decoder.network.secrets import Rekeying, Tuning
 from rsu_decoder.pipeline.beacons import beacon_format
 from rsu_decoder.store import writer
 from rsu_decoder.store.database import StoreUnavailableError
@@ -61,6 +64,19 @@ def test_an_old_secrets_file_undoes_no_revocation_even_after_a_restart(roadside,
     wait_until(lambda: "network" in roadside.health.problems)
     roadside.network.with_key_revoked(3)
     wait_until(lambda: "network" not in roadside.health.problems)
+
+
+def test_an_old_secrets_file_brings_back_no_old_link_key(roadside):
+    path = roadside.network.folder / "secrets.json"
+    old, rekeying = path.read_bytes(), Rekeying(1, Tuning(1, 12), {1: bytes(range(32))})
+    roadside.start().network.with_secrets(lambda secrets: replace(secrets, rekeying=rekeying))
+    wait_until(lambda: roadside.sink.network.secrets.epoch)
+    roadside.stop()
+    replace_file(path, old)
+    roadside.network = Network.open(path.parent)
+    roadside.start()
+    wait_until(lambda: "old link keys" in roadside.health.problems.get("network", ""))
+    assert wait_until(lambda: roadside.sink.network.secrets.rekeying) == rekeying
 
 
 def test_a_reload_says_what_changed_and_keeps_what_was_learnt(roadside, caplog):

@@ -13,6 +13,16 @@ EXAMPLE = "ncee bench daemon --packets 100000"
 
 _NODES, _MAX_HOPS = 15, 4  # the paper's network
 _MAX_NOISY_FRAMES = 50_000
+_LAYOUT = """
+[payloads.bench]
+format = ">hHI"
+fields = [
+    { name = "temperature", scale = 0.01, unit = "C" },
+    { name = "supply", scale = 0.001, unit = "V" },
+    { name = "count" },
+]
+"""
+_OUTPUT_WORDS = {"stdout": "standard output", "mqtt": "an MQTT subscriber"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,13 +35,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: 1000000, which takes minutes and 250 MB of temporary files",
     )
     add("--scheme", choices=SCHEMES, type=str.lower, default="ncee", help="default: ncee")
+    add("--layout", action="store_true", help="decode three values from each payload")
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
     add("--json", action="store_true", help="print one object a line")
 
 
 def run(args: argparse.Namespace) -> int:
     from rsu_decoder.network.create import create_network
+    from rsu_decoder.network.network import SETTINGS_FILE, Network
     from rsu_decoder.network.settings import Settings
+    from testbed.benches.daemon.latency import latency_rows
     from testbed.benches.daemon.load import load_row
     from testbed.benches.daemon.noise import noise_rows
 
@@ -39,7 +52,12 @@ def run(args: argparse.Namespace) -> int:
     ncee = [sys.executable, "-m", "ncee_tools"]
     with tempfile.TemporaryDirectory(prefix="ncee-") as folder, console.progress() as progress:
         network = create_network(Path(folder), settings, args.seed)
+        if args.layout:
+            with open(network.folder / SETTINGS_FILE, "a", encoding="utf-8") as file:
+                file.write(_LAYOUT)
+            network = Network.open(folder)
         load = load_row(network, ncee, args.packets, args.seed, progress)
+        load["latency"] = latency_rows(network, ncee, args.packets, args.seed + 1, progress)
         progress("decoding through noise", 0, 0)
         noisy = list(noise_rows(network, min(args.packets, _MAX_NOISY_FRAMES), args.seed))
     if args.json:
@@ -63,6 +81,9 @@ def _lines(load: dict[str, Any], noisy: list[dict[str, Any]]) -> list[tuple[str,
             (f"memory after {load['packets']:,}", f"{load['mb_at_end']} MB"),
             ("  ratio", f"{load['mb_at_end'] / load['mb_at_tenth']:.3f}"),
         ]
+    for row in load["latency"]:
+        what = f"delay to {_OUTPUT_WORDS[row['to']]} at {row['per_s']} a second"
+        lines.append((what, f"median {row['median_ms']:.2f} ms, p99 {row['p99_ms']:.2f} ms"))
     return lines + [
         (
             f"decoded through noise at AP={row['api_mode']}",

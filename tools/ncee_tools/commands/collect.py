@@ -3,7 +3,6 @@
 import argparse
 import logging
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from ncee_tools import daemon_flags
@@ -30,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
     if not outputs.mqtt:
         raise InputError("no broker is named; give --mqtt URL, or set url under [mqtt]")
     with (
-        Sink(network, replace(outputs, mqtt=None), durable=True) as sink,
+        Sink(network, outputs, durable=True) as sink,
         Collector(sink, outputs.mqtt) as collector,
         suppress(KeyboardInterrupt),  # the ordinary way to stop
     ):
