@@ -21,6 +21,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from itertools import count as count_from
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -35,7 +36,7 @@ from rsu_decoder.store.rows import COLUMNS, BadRowError, from_row, is_whole
 from rsu_decoder.store.schema import TABLES, Column
 from rsu_decoder.store.store import MAX_ID, Store
 
-FIRST_BYTES = 2**21
+FIRST_BYTES = 2**20
 """So much is copied before the first new record is stored: a moment's work."""
 
 _BATCH_BYTES = 2**16  # of each later commit, which new records have to wait for
@@ -218,7 +219,7 @@ class Rescue:
 
         tables = [walk(row[1], row[3]) for row in entries if row[1] in self._shapes]
         indexes = [walk("", row[3]) for row in entries if row[0] == "index"]
-        newest = (islice(table, FIRST_BYTES // 6 // pages.size) for table in tables)
+        newest = (islice(table, FIRST_BYTES // 5 // pages.size) for table in tables)
         return chain(*newest, *reversed(tables), *indexes, orphans())
 
     def _adopt(self, table: str, sql: str) -> None:
@@ -267,6 +268,8 @@ class Rescue:
         """Within a transaction. A row that is there already stays as it is."""
         store, tally = self._store, self._tally + Counter(pages=batch.pages, bad=batch.bad)
         for (table, length), rows in batch.rows.items():
+            if all(type(row[0]) is int for row in rows):
+                rows.sort(key=itemgetter(0))  # in falling order, ids would leave pages half empty
             if table == "sqlite_sequence":
                 for _, name, last_id in rows:
                     if name in self._shapes and type(last_id) is int:

@@ -80,7 +80,7 @@ def from_row(row: Sequence[Any]) -> Record:
         seq=seq,
         hops=hops,
         status=status,
-        path=None if path is None else checked_path(path, source, hops),
+        path=None if path is None else _checked_path(path, source, hops),
         candidates=() if candidates is None else _candidates(candidates, source, hops),
         detail=detail,
         seal=seal,
@@ -90,7 +90,7 @@ def from_row(row: Sequence[Any]) -> Record:
         payload=payload,
         packet=packet,
         rsu=rsu,
-        loop=None if loop is None else checked_path(loop, source, hops),
+        loop=None if loop is None else _checked_path(loop, source, hops),
     )
 
 
@@ -133,7 +133,7 @@ def is_rsu_name(value: Any) -> bool:
     return type(value) is str and _RSU.fullmatch(value) is not None
 
 
-def checked_path(text: Any, source: int, hops: int) -> NodePath:
+def _checked_path(text: Any, source: int, hops: int) -> NodePath:
     path = read_path(text)
     if path[0] != source or len(path) != hops + 1:
         raise BadRowError
@@ -151,11 +151,15 @@ def read_path(text: str) -> NodePath:
     return path
 
 
+def split_paths(text: str) -> list[str]:
+    """The texts of paths that were joined by commas."""
+    return text.replace("],[", "] [").split(" ")
+
+
 def _candidates(text: Any, source: int, hops: int) -> tuple[NodePath, ...]:
     if type(text) is not str or text[:1] + text[-1:] != "[]":
         raise BadRowError
-    paths = text[1:-1].replace("],[", "] [").split(" ")
-    return tuple(checked_path(path, source, hops) for path in paths)
+    return tuple(_checked_path(path, source, hops) for path in split_paths(text[1:-1]))
 
 
 @lru_cache(_CACHED_PATHS)

@@ -24,15 +24,18 @@ from rsu_decoder.store.query import Filter, id_span, warn_of_bad_rows
 from rsu_decoder.store.rows import (
     COLUMNS,
     SOUND_IN_SQL,
-    checked_path,
+    BadRowError,
     is_rsu_name,
+    read_path,
     read_rows,
+    split_paths,
 )
 from rsu_decoder.store.schema import Table
 
 _PAGE = 20_000
 _READERS = 2  # SQLite works outside Python's lock
 _LONG = 400_000  # fewer are read before anyone would look for progress
+_TEXTS = ("path", "loop", "rsu")  # these take few values, so Python looks at each
 
 _log = logging.getLogger(__name__)
 
@@ -111,22 +114,17 @@ def _tests(sql: str) -> list[str]:
     """For the columns that `sql` names: whether SQL finds all sound, and the texts to look at."""
     used = {"time", *re.findall(r"\w+", sql)}  # a caller may look the time up by the id
     is_sound = " AND ".join(f"({test})" for name, test in SOUND_IN_SQL.items() if name in used)
-    route = "group_concat(DISTINCT hex(source || '|' || hops || '|' || {}))"
-    return [
-        f"min(coalesce({is_sound or 1}, 0))",
-        *(route.format(name) if name in used else "NULL" for name in ("path", "loop")),
-        "group_concat(DISTINCT hex(rsu))" if "rsu" in used else "NULL",
-    ]
+    texts = (f"group_concat(DISTINCT {name})" if name in used else "NULL" for name in _TEXTS)
+    return [f"min(coalesce({is_sound}, 0))", *texts]
 
 
-def _have_passed(is_sound: int | None, paths: str | None, loops: str | None, rsus: str) -> bool:
-    def texts(hexes: str | None) -> list[str]:
-        return [bytes.fromhex(one).decode() for one in (hexes or "").split(",") if one]
-
+def _have_passed(
+    is_sound: int | None, paths: str | None, loops: str | None, rsus: str | None
+) -> bool:
     try:
-        for text in texts(paths) + texts(loops):
-            source, hops, route = text.split("|")
-            checked_path(route, int(source), int(hops))
-        return is_sound != 0 and all(map(is_rsu_name, texts(rsus)))
-    except ValueError:
+        for text in (paths, loops):
+            for path in [] if text is None else split_paths(text):
+                read_path(path)
+    except BadRowError:
         return False
+    return is_sound != 0 and (rsus is None or all(map(is_rsu_name, rsus.split(","))))

@@ -1,13 +1,19 @@
+import math
 import sqlite3
+import time
 from contextlib import closing
 
 import pytest
 from roadside import record
 
+from rsu_decoder.common.clock import Clock, Step
 from rsu_decoder.common.errors import StoreError
+from rsu_decoder.common.health import Health
+from rsu_decoder.pipeline.report import read_report
 from rsu_decoder.store import query
-from rsu_decoder.store.query import Filter, stored_records
+from rsu_decoder.store.query import Filter, Outage, last_heard, stored_outages, stored_records
 from rsu_decoder.store.store import Store
+from rsu_decoder.store.writer import StoreWriter
 
 RECORDS = [
     record((3, 12, 0), seq=0, time=10.0, seal="ok", last_relay=12, rssi_dbm=-70, packet=b"\0\1"),
@@ -78,3 +84,64 @@ def test_a_damaged_database_names_the_way_out(path):
     path.write_bytes(b"not a database, " * 99)
     with pytest.raises(StoreError, match="the daemon rescues"):
         Store(path)
+
+
+def opened(path, clock):
+    return closing(StoreWriter(path, Health(), 30, clock))
+
+
+def test_each_nodes_newest_row_is_found_however_old_and_whether_or_not_it_was_noted(tmp_path):
+    path, rare = tmp_path / "records.db", record((5, 0), seq=1)
+    busy = [record(seq=seq) for seq in range(9)]
+    with opened(path, Clock()) as writer:
+        writer.keep([rare, *busy[:4], record((5, 0), seq=2, seal="bad")], [read_report(rare)])
+        writer.tidy(0)
+        writer.keep(busy[4:])
+        assert last_heard(path) == ([rare, busy[-1]], [read_report(rare)])
+        assert writer.latest(2) == [rare, *busy[-2:]]
+
+
+def test_outages_are_stored_and_a_stop_or_a_crash_is_one(tmp_path):
+    path, now = tmp_path / "records.db", (start := float(int(time.time()) - 1000))
+    clock = Clock(lambda: now)
+    with opened(path, clock) as writer:
+        for now, change in ((start + 10, writer.begin_outage), (start + 20, writer.end_outage)):  # noqa: B007
+            change("offline", "north")
+            change("offline", "north")
+        writer.begin_outage("port")
+        writer.keep([record()])
+        now += 10
+    offline = Outage(start + 10, start + 20, "north", "offline")
+    port = Outage(start + 20, start + 30, None, "port")
+    assert stored_outages(path) == [offline, port, Outage(start + 30, math.inf)]
+    now += 970
+    with opened(path, clock):
+        assert stored_outages(path, start + 25) == [port, Outage(start + 30, now)]
+    now -= 500
+    with opened(path, clock):  # it has not said for 500 s that it runs
+        assert stored_outages(path)[-1] == Outage(now, math.inf)
+
+
+@pytest.mark.parametrize(("second_boot", "first_id"), [("a", 1), ("b", 3)])
+def test_a_clock_step_corrects_only_the_rows_of_its_own_boot(tmp_path, second_boot, first_id):
+    path, clock = tmp_path / "records.db", Clock()
+    for boot in ("a", second_boot):
+        clock.boot = lambda boot=boot: boot
+        with opened(path, clock) as writer:
+            writer.keep([record(seq=1), record(seq=2)])
+    with opened(path, clock) as writer:
+        writer.keep_step(Step(time.time(), 3600))
+        writer.keep([record(seq=3)])
+        assert writer.time_corrections("records") == [(first_id, 4, 3600)]
+    with opened(path, clock) as writer:
+        assert writer.time_corrections("records") == [(first_id, 4, 3600)]
+        assert writer.time_corrections("reports") == []
+
+
+def test_a_key_revoked_while_the_daemon_was_down_starts_its_ids_afresh(tmp_path):
+    verdicts = []
+    for revocations in ({}, {}, {3: 1}, {3: 1}):
+        with opened(tmp_path / "records.db", Clock()) as writer:
+            writer.guard.use_keys(revocations)
+            verdicts.append(writer.guard.judge(3, 7, time.time()) == "fresh")
+    assert verdicts == [True, False, True, False]
