@@ -96,8 +96,8 @@ class HomeAssistant(Listener):
 
     # From the broker, in its thread.
 
-    def _hear_home_assistant(self, _topic: str, payload: bytes, is_retained: bool) -> None:
-        if payload == b"online" and not is_retained:
+    def _hear_home_assistant(self, _topic: str, payload: bytes, _is_retained: bool) -> None:
+        if payload == b"online":
             self._topics.resend(f"{_ROOT}/")
             self._resend_in = _SETTLE_TICKS  # for a broker that retains nothing
 

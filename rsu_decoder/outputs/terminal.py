@@ -8,7 +8,6 @@ from typing import Literal
 from node_firmware import wire
 from rsu_decoder.common.background_writer import BackgroundWriter
 from rsu_decoder.common.clock import local_time
-from rsu_decoder.common.health import Health
 from rsu_decoder.common.printable import printable
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.payloads import TEMPERATURE
@@ -33,36 +32,6 @@ def render(records: Iterable[Record], network: Network, style: Style) -> str:
         objects = json.dumps([record.to_json() for record in records], check_circular=False)[1:-1]
         return objects and objects.replace('}, {"time"', '}\n{"time"') + "\n"
     return for_stdout("".join(record_line(record, network) + "\n" for record in records))
-
-
-class TerminalOutput:
-    """With `may_drop`, lines are lost rather than let a stuck reader hold up the database."""
-
-    def __init__(self, style: Style, health: Health, *, may_drop: bool) -> None:
-        self._style: Style = style
-        self._writer = None
-        if may_drop:
-            # Past sys.stdout, whose lock a stuck thread would hold when Python exits.
-            file = open(sys.stdout.fileno(), "wb", buffering=0, closefd=False)  # noqa: SIM115
-            self._writer = BackgroundWriter(
-                file, lambda lost: health.count({"console": lost.count(b"\n")})
-            )
-
-    def show(self, records: Iterable[Record], network: Network) -> None:
-        text = render(records, network, self._style)
-        if self._writer is None:
-            print(text, end="", flush=True)
-        else:
-            self._writer.put(text.encode(sys.stdout.encoding, "backslashreplace"), _PATIENCE_S)
-
-    def check(self) -> None:
-        """Raises once the reader has left for good, as `head` does."""
-        if self._writer and isinstance(self._writer.error, BrokenPipeError):
-            raise self._writer.error
-
-    def close(self) -> None:
-        if self._writer:
-            self._writer.close()
 
 
 class ConsoleOutput(Listener):
