@@ -1,3 +1,3 @@
 """The benches of `ncee bench`, and what they share."""
 
-__all__ = ["accuracy", "daemon", "decode", "delay", "plots", "results", "sizes"]
+__all__ = ["accuracy", "daemon", "decode", "delay", "latency", "plots", "results", "sizes"]

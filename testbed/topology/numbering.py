@@ -49,6 +49,3 @@ def number(keys: Iterable[str], root: str, known_nodes: KnownNodes) -> dict[str,
 
 def _natural(key: str) -> list[tuple[int, str]]:
     return [(len(part) * part.isdecimal(), part) for part in re.split(r"(\d+)", key)]
-
-
-Roll = KnownNodes

@@ -31,6 +31,7 @@ _SECTIONS = {
     "to run it": {
         "rsu": "run the daemon on the RSU's radio",
         "collect": "join several RSUs' records from an MQTT broker",
+        "nodes": "list each node: state, route, supply, release and application",
         "log": "query and export what the daemon stored",
         "blame": "name the relay or link at fault, from what the daemon stored",
         "backup": "copy a network's folder safely, also while the daemon runs",
@@ -49,6 +50,7 @@ _SECTIONS = {
         "bench accuracy": "error rates of the recovery algorithms, and the paper's figures",
         "bench decode": "time and memory of recovery against network size",
         "bench delay": "per-hop delay of each scheme's firmware",
+        "bench latency": "each scheme's delay from sensor to host, and delivery, under load too",
     },
     "the host": {
         "bench daemon": "packets a second and memory of the daemon, through a virtual port",
