@@ -85,6 +85,7 @@ class Mac:
         self.beacon = b""  # the last that this node sent
         self.askers = None  # type: bytearray | None  # a bit for each last byte of an address
         self.has_news = True  # for Node.tick, which otherwise waits for its next timer
+        self.is_probing = False  # a failure that is counted now would be put down to the probe
         self._failures = 0
         self._unconfirmed = []  # type: list[tuple[int, Link, bytes, int, bool]]
         self._replies = []  # type: list[tuple[int, bytes, bytes]]
@@ -108,17 +109,18 @@ class Mac:
 
     def watch(self, link: "Link", packet: bytes, since_ms: int, is_sent: bool = True) -> None:
         """Have it judged. A neighbour that sends no acknowledgements must be taken on trust."""
-        if len(self._unconfirmed) == _MAX_FRAMES:
-            self._unconfirmed.pop(0)
-        clock = self._clock
+        clock, entries = self._clock, self._unconfirmed
+        if len(entries) == _MAX_FRAMES:  # the oldest is let go, unless the router waits for it
+            entries.pop(1 if entries[0][2] is self.ask else 0)
         due_ms = clock.ticks_add(clock.ticks_ms(), self.tells and _VERDICT_MS)
         is_presumed = is_sent and (self.tells != SILENT or link.unmarked > 0)
-        self._unconfirmed.append((due_ms, link, packet, since_ms, is_presumed))
+        entries.append((due_ms, link, packet, since_ms, is_presumed))
         self.has_news = True
 
     def probe(self, link: "Link") -> None:
         """Try the link. Older firmware would count a request for acknowledgements as foreign."""
         packet = self.ask if self.tells == SILENT and not link.unmarked else self.beacon
+        self.is_probing = self.tells == COUNTS
         self.watch(link, self.ask, 0, self.transmit(link.address, packet))
 
     def reply(self, address: bytes, packet: bytes, delay_ms: int = _REPLY_MS) -> None:

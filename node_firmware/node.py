@@ -194,6 +194,7 @@ class Node:
     def _judge(self, link: "Link", packet: bytes, since_ms: int, has_arrived: bool) -> None:
         mac = self.mac
         if packet is mac.ask:
+            mac.is_probing = False
             self.router.tried(link, has_arrived)
         elif has_arrived:
             link.delivered()

@@ -229,6 +229,8 @@ class Relay:
         elif not router.parent:
             self._is_backlog = True
             return LONG_MS if router.is_paused else 1000
+        elif self._mac.is_probing:  # its verdict brings the next tick
+            return 1000
         elif 0 < pause_ms < 256:
             return pause_ms
         else:

@@ -222,3 +222,13 @@ def test_a_forgery_with_the_next_id_does_not_shut_out_the_real_packet(net):
         relay.hear(real[: wire.HOPS_AT] + overheard[wire.HOPS_AT :])
         relay.hear(real)
     assert len(relay.sent) == 600
+
+
+@pytest.mark.parametrize("tells", TELLS)
+def test_a_burst_of_packets_does_not_end_the_trial_of_a_better_link(tells):
+    rig = Hop(tells, 1)
+    rig.beacon(0, round_=2)
+    for _ in range(20):
+        rig.node.send(b"")
+    rig.wait(2000)
+    assert rig.parent == 0
