@@ -62,9 +62,10 @@ def has_header(lines: Sequence[FileRow]) -> bool:
 def link_rows(path: Path, lines: Iterator[FileRow], *, has_default: bool) -> Iterator[Sample]:
     """With `has_default`, a row needs no quality, and unknown columns may stand in its place."""
     head = list(islice(lines, TITLE_LINES))
-    is_k7 = any(line.cells[0].lstrip('"').startswith("{") for line in head)
+    starts_with_json = any(line.cells[0].lstrip('"').startswith("{") for line in head)
     (separator, header), lines = _find_table(path, chain(head, lines), has_default)
     names = _names(header)
+    is_k7 = starts_with_json or {"datetime", "channel", "tx count"} <= set(names)
     quality = next((name for name in ("pdr", "loss") if name in names), None)
     wanted = {name: names.index(name) for name in ("src", "dst", quality) if name}
     unit = "%" if quality and _PERCENT.search(header[wanted[quality]]) else ""

@@ -223,6 +223,8 @@ def test_a_k7_link_delivers_nothing_on_a_channel_that_has_no_row(file):
     rows = ["1,0,11,.9", "1,0,11,.7", "1,0,12,.4", "0,1,11,.8", "2,0,,.5", "2,0,12,.7"]
     text = '{"channels": [11, 12, 13]}\nsrc,dst,channel,pdr\n' + "\n".join(rows)
     assert links(file(text))[0] == {(1, 0): 0.6, (0, 1): 0.4, (2, 0): 0.6}
+    bare = "datetime,src,dst,channel,pdr,tx_count\nt,1,0,11,.8,100\nt,0,1,12,.8,100\n"
+    assert links(file(bare))[0] == {(1, 0): 0.4, (0, 1): 0.4}
 
 
 MATRIX_LINKS = {(0, 1): 0.9, (1, 0): 0.8, (1, 2): 0.7, (2, 1): 0.6}
