@@ -84,6 +84,12 @@ def make_network(folder, *, firmware="802.15.4", seed=1, **changes):
     return Network.open(folder).with_address(0, virtual_address(0))
 
 
+def without_downlink(network):
+    """Only then has a radio the heap to run from source files."""
+    edit_settings(network.folder / "network.toml", ("node", "downlink"), False)
+    return Network.open(network.folder)
+
+
 def refuse(warnings):
     raise AssertionError(f"unexpected warnings: {warnings}")
 

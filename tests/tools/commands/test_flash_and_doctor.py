@@ -20,7 +20,14 @@ from ncee_tools.at_client.session import open_session
 from ncee_tools.diagnosis import selftest
 from ncee_tools.diagnosis.examine import check_adapter
 from polling import wait_until
-from virtual_radios import BAUDS, files_on, make_network, node_files, radios_fixture  # noqa: F401
+from virtual_radios import (
+    BAUDS,
+    files_on,
+    make_network,
+    node_files,
+    radios_fixture,  # noqa: F401
+    without_downlink,
+)
 
 from rsu_decoder.firmware_image import vocabulary
 from rsu_decoder.network.network import Network
@@ -226,6 +233,7 @@ def load(kind, load=load):
     ],
 )
 def test_the_doctor_finds_a_fault(ncee, radios, network, fault, check, message):
+    network = without_downlink(network)
     options = fault(network)
     radio = radios(**options) if "model" in options else node(radios, network, **options)
     finding = findings(ncee, radio, network.folder, status=1)[check]
@@ -294,6 +302,7 @@ def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch,
 
 
 def test_the_doctor_passes_a_node_that_runs_from_source_files(ncee, radios, network):
+    network = without_downlink(network)
     radio = node(radios, network, files=node_files(network, as_source=True))
     assert findings(ncee, radio, network.folder)["embedding"].startswith("ok")
 

@@ -22,13 +22,12 @@ from virtual_radios import (
     node_files,
     radios_fixture,  # noqa: F401
     record_from,
+    without_downlink,
 )
 
 from rsu_decoder.common import extras
 from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.firmware_image import compiler as compiling
-from rsu_decoder.firmware_image import heap
-from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import FILE_SYSTEM_BYTES, wanted_settings
 from rsu_decoder.network.settings import BAUD_RATES
@@ -122,6 +121,7 @@ def test_a_second_flash_writes_only_what_changed(radios, network):
 
 
 def test_the_bench_build_comes_and_goes(radios, network):
+    network = without_downlink(network)  # as the bench's build is
     radio = running_node(radios, network)
     ordinary = files_on(radio)
     flash_radio(radio, network, bench=True)
@@ -163,10 +163,9 @@ def test_refused_bytecode_gives_way_to_the_other_kind(radios, network, caplog):
 def test_without_a_compiler_it_installs_source(radios, network, monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "mpy_cross_v6_1", None)
     radio = radios(model=Model(python="MicroPython v1.20.0"))
-    monkeypatch.setattr(heap, "HEAP_BYTES", 20_000)
     with pytest.raises(InputError, match="pip install"):
         flash_radio(radio, network)
-    monkeypatch.setattr(heap, "HEAP_BYTES", 64_000)
+    network = without_downlink(network)
     with caplog.at_level(logging.WARNING):
         flash_radio(radio, network)
     with pytest.raises(ValueError, match="pip install") as hint:
@@ -293,9 +292,8 @@ def test_a_script_that_prints_does_not_confuse_a_survey(radios, network):
 
 @needs_bytecode
 @pytest.mark.parametrize("source_fits", [True, False])
-def test_an_export_makes_a_working_node(radios, network, tmp_path, monkeypatch, source_fits):
-    live_bytes = heap.live_bytes(node_image(network.node_config(1)))
-    monkeypatch.setattr(heap, "HEAP_BYTES", live_bytes + (20_000 if source_fits else 6000))
+def test_an_export_makes_a_working_node(radios, network, tmp_path, source_fits):
+    network = without_downlink(network) if source_fits else network
     export(Job(network, 1), tmp_path / "out")
     apps = sorted((tmp_path / "out").glob("*/lib/ncee_app.*"))
     assert [app.read_bytes()[:2] for app in apps] == ([b"im"] if source_fits else [b"M\6", b"M\5"])
