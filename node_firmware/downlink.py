@@ -143,9 +143,9 @@ def start(node: "Any", config: "Any", clock: "Any", booted: "tuple[int, int, byt
                     if was_open:
                         was_open.close()
                     if command == CREATE:
-                        used = (used >> UNIT_BITS) + 1 << UNIT_BITS
-                        name = "%d.%s" % (used >> UNIT_BITS, data.decode())
-                        file = open(PATH % name, "wb")  # noqa: SIM115
+                        at = (used >> UNIT_BITS) + 1
+                        file = open(PATH % "%d.%s" % (at, data.decode()), "wb")  # noqa: SIM115
+                        used = at << UNIT_BITS
                     else:
                         order, timer[0] = unpack_from(">BI", data)
                 reply = rest

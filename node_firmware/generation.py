@@ -30,9 +30,8 @@ CHECK_AT = const(69)  # of all before it
 CHECK_BYTES = const(4)
 
 # How the node came to run what it does.
-ON_TRIAL = const(1)
-AFTER_WATCHDOG = const(2)
-TRIAL_REFUSED = const(4)
+AFTER_WATCHDOG = const(1)
+TRIAL_REFUSED = const(2)
 
 
 def load(config: "Any") -> "tuple[int, int, bytes]":
@@ -75,7 +74,8 @@ def load(config: "Any") -> "tuple[int, int, bytes]":
             if not _apply(config, data):
                 machine.reset()  # the radio may be left with half of it
             running, trial_ms = newest, 1000 * unpack_from(">H", data, TRIAL_AT)[0]
-        flags |= ON_TRIAL if running else TRIAL_REFUSED
+        else:
+            flags |= TRIAL_REFUSED
     candidates.sort()
     while candidates and not running:
         number = candidates.pop()

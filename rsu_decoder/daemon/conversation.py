@@ -26,12 +26,13 @@ _TRIES = 3
 REPLY_S = 2.0
 CHECK_S = 60.0  # between checks; half as long a silence brings one forward, to see that it lives
 _FIRST_BEACON_S = 0.5  # unless the radio tells its mode sooner
-_LAST_BEACONS = 8  # since a neighbour that misses them all goes on sending
-LAST_BEACON_S = 0.1
+_LAST_BEACONS = 25  # since a neighbour that misses them all goes on sending
+LAST_BEACON_S = 0.04
 _MAX_ASKERS = 1024  # four times as many as there can be nodes
 _CTRL_C = b"\3"  # stops the oldest firmware, if the port turns out to be a node's
 _MODES: dict[bytes, ApiMode] = {b"\1": 1, b"\2": 2}
-_ANY_VALUE = {"AP", "AO", "BD", "PS"}  # if the radio answers at all, these do no harm
+# If the radio answers at all, the first four do no harm. Older flashers left the last two alone.
+_ANY_VALUE = {"AP", "AO", "BD", "PS", "RN", "CA"}
 
 
 class Conversation:
@@ -61,6 +62,7 @@ class Conversation:
         self._seen_mode: ApiMode | None = None
         self._askers: dict[bytes, None] = {}
         self._leaves_at: float | None = None
+        self._tuned: dict[str, bytes] = {}  # what this connection has set
         self.use(network, now)
 
     @property
@@ -81,6 +83,13 @@ class Conversation:
         )
         wanted = wanted_settings(network, wire.RSU).items()
         self._wanted = {k: v for k, v in wanted if isinstance(v, int) and k not in _ANY_VALUE}
+        self._wanted["CH"] = network.tuning.channel
+        # These are never saved in the radio, so no power cut can leave it at odds with the folder.
+        self._tuning: dict[str, bytes] = {}
+        if network.secrets.rekeying:
+            self._tuning["CH"] = bytes([network.tuning.channel])
+            if network.settings.radio.encrypt:
+                self._tuning["KY"] = network.secrets.link_key
         self._tries, self._ask_at = 0, now
 
     def hear(self, event: Event, now: float) -> bytes:
@@ -92,6 +101,7 @@ class Conversation:
             return self.frame(event.sender, reply) if event.sender and reply else b""
         if isinstance(event, ModemStatus) and event.is_reset:
             self.api_mode = None  # it has gone back to its saved settings
+            self._tuned = {}
             self._tries, self._ask_at = 0, now
         elif isinstance(event, AtReply) and event.command in self._unanswered:
             self.has_answered = True
@@ -102,6 +112,8 @@ class Conversation:
                 self.api_mode = _MODES.get(event.value)
                 if self.faults is None:
                     self._beacon_at = now
+                if self._must_tune:  # and then check again, as the answers to come are stale
+                    self._tries, self._ask_at = 0, now
             if self._tries and not self._unanswered:
                 self._end_check(now)
             elif not self._tries:  # a late answer
@@ -113,7 +125,8 @@ class Conversation:
         self._seen_mode = seen_mode
         quiet_at = self._heard_at + CHECK_S / 2
         is_quiet = not self._tries and now >= quiet_at >= self._checked_at - REPLY_S
-        frames = self._ask(now) if now >= self._ask_at or is_quiet else b""
+        frames = self._tune(now) if self._must_tune else b""
+        frames += self._ask(now) if now >= self._ask_at or is_quiet else b""
         if now >= self._beacon_at:
             is_last = self._leaves_at is not None
             self._beacon_at = now + (LAST_BEACON_S if is_last else self._beacons.interval_s)
@@ -141,6 +154,21 @@ class Conversation:
     ) -> bytes:
         frame = self.frame(BROADCAST, self._beacons.next(wall_time, is_last=is_last))
         return frame if self.has_spoken or _CTRL_C not in frame else b""
+
+    @property
+    def _must_tune(self) -> bool:
+        """A key's frame needs escapes, so the radio's mode must be known."""
+        return self.api_mode is not None and self._tuning != self._tuned
+
+    def _tune(self, now: float) -> bytes:
+        """Put the radio on the channel and the key that `push` or `rekey` moved the network to."""
+        assert self.api_mode
+        self._tuned, self._beacon_at = self._tuning, now
+        self._values.pop("CH", None)
+        return b"".join(
+            at_frame(name, self.api_mode, frame_id=0, value=value)
+            for name, value in self._tuning.items()
+        )
 
     def _reply(self, packet: bytes, sender: bytes) -> bytes:
         if packet == self._ask_for_parent:

@@ -118,4 +118,6 @@ class NodeConfig:
 
     def source(self) -> str:
         """The text of the radio's `ncee_config` module."""
-        return "".join(f"{item.name} = {getattr(self, item.name)!r}\n" for item in fields(self))
+        unused = () if self.downlink else ("downlink_keys", "description")
+        names = (item.name for item in fields(self) if item.name not in unused)
+        return "".join(f"{name} = {getattr(self, name)!r}\n" for name in names)

@@ -41,6 +41,8 @@ class Rekeying:
     """The link key and then the beacon key, of each epoch after the first."""
     behind: dict[int, Tuning] = field(default_factory=dict)
     """The nodes that may still be on an earlier tuning."""
+    trial_ends: float = 0.0
+    """The Unix time by which an unfinished trial has ended, and all radios have returned."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -48,6 +50,7 @@ class Rekeying:
             **self.tuning._asdict(),
             "keys": {epoch: keys.hex() for epoch, keys in self.keys.items()},
             "behind": {node: tuning._asdict() for node, tuning in self.behind.items()},
+            "trial_ends": self.trial_ends,
         }
 
     @classmethod
@@ -60,7 +63,7 @@ class Rekeying:
 
         keys = {int(epoch): bytes.fromhex(text) for epoch, text in data["keys"].items()}
         behind = {int(node): tuning(table) for node, table in data["behind"].items()}
-        return cls(int(data["serial"]), tuning(data), keys, behind)
+        return cls(int(data["serial"]), tuning(data), keys, behind, float(data["trial_ends"]))
 
 
 @dataclass(frozen=True)

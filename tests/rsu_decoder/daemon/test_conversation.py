@@ -4,7 +4,9 @@ import pytest
 from roadside import small_network
 
 from rsu_decoder.daemon.conversation import Conversation
+from rsu_decoder.downlink.tuner import tuned
 from rsu_decoder.network.radio_setup import wanted_settings
+from rsu_decoder.network.secrets import Rekeying, Tuning
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.frames import BROADCAST, AtReply, ModemStatus, Received
 from testbed.virtual_xbee.api_frames import parse_transmit
@@ -32,9 +34,25 @@ def talk():
 @pytest.mark.parametrize("mode", [1, 2])
 def test_queries_are_good_in_both_modes_and_never_ask_for_the_key(talk, mode):
     names = asked(said(talk, 0, mode))
-    assert names == ["AP", "VR", "ID", "CH", "CE", "SM", "MM", "MY", "A1", "EE"]
+    assert names == "AP VR ID CH CE SM MM MY A1 TO RR C8 BT EE".split()  # noqa: SIM905
     answer(talk, names, 0, AP=mode)
     assert (talk.faults, talk.api_mode) == ([], mode)
+
+
+def test_a_rekeyed_radio_is_tuned_once_its_mode_is_known_and_again_after_a_reset(talk):
+    def settings(now):
+        return {body[2:4]: body[4:] for body in said(talk, now) if body[0] == 0x08 and body[4:]}
+
+    rekeying = Rekeying(2, Tuning(1, 20), {1: b"\x7e" * 16 + b"b" * 16})
+    talk.use(tuned(talk.network, rekeying), 0)
+    for now in (0, 10):
+        assert not settings(now)
+        answer(talk, ["AP", "CH"], now)
+        assert settings(now) == {b"CH": b"\x14", b"KY": b"\x7e" * 16}
+        answer(talk, list(wanted_settings(talk.network, 0).keys() - {"KY"} | {"VR"}), now, CH=20)
+        assert talk.faults == []
+        assert not settings(now + 1)
+        talk.hear(ModemStatus(0), now + 5)
 
 
 def test_each_wrong_setting_is_named(talk):
