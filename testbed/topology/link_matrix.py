@@ -86,14 +86,16 @@ def _is_matrix_and_not_links(rows: list[FileRow]) -> bool:
     values = [[to_number(cell.rstrip("% ")) or 0 for cell in [*row.cells, "", ""]] for row in rows]
     if any(value % 1 for row in values for value in row[:2]):
         return True
-    if len(rows) == 2:
+    has_larger_ids = max(max(row[:2]) for row in values) > 1
+    ends_in_ratios = all(
+        row[2] <= 1 or "%" in line.cells[-1] for row, line in zip(values, rows, strict=True)
+    )
+    has_percentages = any("%" in cell for row in rows for cell in row.cells[:2])
+    if len(rows) == 2 or (has_larger_ids and ends_in_ratios and not has_percentages):
         return False
     diagonal = {row[at] for at, row in enumerate(values)}
     is_binary = all(value in (0, 1) for row in values for value in row)
-    ends_in_ratios = all(
-        row[2:] and to_ratio(row[2]) is not None for row in (r.cells for r in rows)
-    )
-    if diagonal == {0} and ends_in_ratios and not is_binary:
+    if diagonal == {0} and not (has_larger_ids or is_binary):
         raise rows[0].error(
             "this could be a matrix or three links; start links with the header src,dst,pdr, "
             "and a matrix with the row 0,1,2"

@@ -261,6 +261,7 @@ def test_any_matrix_that_numpy_saves_is_read(tmp_path_factory, matrix):
 def test_a_small_square_is_told_from_links_or_called_ambiguous(file):
     assert links(file("0 1 0\n1 0 1\n0 1 0\n"))[0] == dict.fromkeys(MATRIX_LINKS, 1)
     assert links(file("1 0 1\n0 1 1\n2 1 1\n"))[0] == {(1, 0): 1, (0, 1): 1, (2, 1): 1}
+    assert links(file("0 1 .9\n1 0 .8\n2 1 0\n"))[0] == {(0, 1): 0.9, (1, 0): 0.8, (2, 1): 0}
     for text, message in [
         ("0 1 0.9\n1 0 0.8\n0 1 0\n", "could be a matrix or three links"),
         ("0 90 0\n80 0 70\n0 60 0\n", "line 1: this is a matrix, and '90' is not a ratio"),
