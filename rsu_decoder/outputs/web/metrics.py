@@ -1,8 +1,8 @@
 """The daemon's figures in Prometheus's text format."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import get_args
+from typing import Any, get_args
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -44,7 +44,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         records = CounterMetricFamily("ncee_records", "Records", labels=["status", "seal"])
         totals = self._view.totals()
-        # With the zeros, or increase() would miss the first of each.
+        # Zeros are exported too, or Prometheus's increase() would miss the first of each.
         for labels in product(get_args(Status), (*get_args(Seal), "none")):
             records.add_metric(labels, totals[labels])
         yield records
@@ -69,9 +69,25 @@ class Metrics(Collector):
                 if node[key] is not None:
                     family.add_metric([str(node["id"])], node[key])
             yield family
+        yield from self._values(nodes)
         yield from self._findings()
         yield from self._reports()
         yield from self._rsus()
+
+    def _values(self, nodes: Sequence[Mapping[str, Any]]) -> Iterator[Metric]:
+        """Users' names and units are label values, which may be any text."""
+        values = GaugeMetricFamily(
+            "ncee_node_value", "The newest value of each field", labels=["node", "field", "unit"]
+        )
+        info = GaugeMetricFamily("ncee_node_info", "Always 1", labels=["node", "name", "role"])
+        for node in nodes:
+            number = str(node["id"])
+            if node["state"] != "unused":
+                info.add_metric([number, node["name"], "leaf" if node["leaf"] else "relay"], 1)
+            # A silent node's series ends, or a graph would show its last value as if it were new.
+            for one in node["values"] if node["state"] == "ok" else ():
+                values.add_metric([number, one["name"], one["unit"]], one["value"])
+        yield from (values, info)
 
     def _findings(self) -> Iterator[Metric]:
         found = GaugeMetricFamily("ncee_findings", "Findings of the last hour", labels=["kind"])

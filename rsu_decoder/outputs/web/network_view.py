@@ -1,47 +1,46 @@
-"""The network as the records show it. No I/O; its size is bounded by the number of nodes."""
+"""The network as the records show it now. No I/O; its size is bounded by the number of nodes."""
 
 import heapq
 import threading
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from itertools import pairwise
 from typing import Any
 
 from node_firmware import wire
-from rsu_decoder.analysis.loss import Delivery
-from rsu_decoder.analysis.routes import record_route
+from rsu_decoder.blame.delivery import Delivery, record_route
 from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.liveness import Liveness, NodeStatus
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import payload_text, remarks, route_text
-from rsu_decoder.outputs.web.alerts import WORDS, alerts
-from rsu_decoder.pipeline.record import Record
+from rsu_decoder.outputs.web.alerts import FAULTS, RECENT_MINUTES, Situation, radio_trouble
+from rsu_decoder.pipeline.record import Record, with_values
+from rsu_decoder.pipeline.repeats import MAX_GAP
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.recovery.result import NodePath
 
 _LATEST = 60  # packets on the page
 _MAX_LINKS = 600  # on the page: the busiest
 _HALF_LIFE_S = 120.0  # of a link's weight
-_ALERT_S = 3600.0  # how long a bad packet stays in view
-_MISSED_READINGS = 6  # before a node counts as silent
-_MIN_SILENT_S = 60.0
+_FAULT_S = 3600.0  # how long a faulty packet stays an alert
 _DEPTH_STEP = 0.1  # small, so that one detour does not move a node across the map
-
 _ROUTES = 12  # kept of each node
-_LINGER = 15  # times the limit of silence, for which a silent node stays on the map
-_MANY_SILENT, _MANY_SHARE = 3, 0.15  # more, as among vehicles, and they leave it at once
 _MAX_RSUS = 256
+_SAMPLE_S = 30.0  # between samples of the totals, from which recent delivery is counted
 
 
 @dataclass(slots=True)
 class _Node:
     delivery: Delivery = field(default_factory=Delivery)
-    seen: float | None = None
     depth: float | None = None
     rssi_dbm: int | None = None
     report: Report | None = None
+    newest: dict[int, Record] = field(default_factory=dict)
+    """By the payload's size, since each size may have a layout of its own. The newest is last."""
     routes: deque[tuple[float, NodePath]] = field(default_factory=lambda: deque(maxlen=_ROUTES))
+    rsu: str | None = None
 
 
 @dataclass(slots=True)
@@ -54,31 +53,26 @@ class _Link:
         return float(self.weight * 0.5 ** (max(0.0, time - self.seen) / _HALF_LIFE_S))
 
 
-def silence_limit_s(network: Network) -> float:
-    """0 when silence is no cause for alarm."""
-    chosen, reading_s = network.settings.rsu.silent_s, network.settings.node.reading_s
-    if chosen is not None:
-        return chosen
-    return max(_MIN_SILENT_S, _MISSED_READINGS * reading_s) if reading_s else 0.0
-
-
 class NetworkView:
-    """One thread adds records while others look."""
+    """One thread adds records while others look. Whoever owns `liveness` gives it the same ones."""
 
-    def __init__(self, network: Network, started: float) -> None:
-        self.network = network
-        self._started = started
+    def __init__(self, network: Network, liveness: Liveness, started: float) -> None:
+        self.network, self.liveness, self.started = network, liveness, started
+        self.findings: Sequence[Finding] = ()
+        self.rsus: Mapping[str, str | None] = {}
+        """What is wrong with each, where there are several."""
         self._lock = threading.Lock()
         self._totals: Counter[tuple[str, str]] = Counter()
         self._nodes: dict[int, _Node] = defaultdict(_Node)
         self._links: dict[tuple[int, int, str | None], _Link] = defaultdict(_Link)
         self._latest: deque[tuple[int, Record]] = deque(maxlen=_LATEST)
-        self._marked: dict[tuple[str, int], tuple[int, float]] = {}
+        self._faults: dict[tuple[str, int], tuple[int, float]] = {}
         self._by_rsu: Counter[str] = Counter()
         self._added = 0
-        self.findings: list[Finding] = []
-        self.rsus: dict[str, str | None] = {}
-        """What is wrong with each, by a collector's word."""
+        # A time, and the packets received and lost before it.
+        self._samples: deque[tuple[float, int, int]] = deque(
+            maxlen=round(60 * RECENT_MINUTES / _SAMPLE_S) + 1
+        )
 
     def add(
         self, records: Iterable[Record], reports: Iterable[Report] = (), *, history: bool = False
@@ -88,33 +82,34 @@ class NetworkView:
             for record in records:
                 self._added += 1
                 self._latest.append((self._added, record))
-                time = self._started if record.time is None else record.time
-                time = min(time, self._started) if history else time  # by a clock that was ahead
-                for kind in _marks(record.seal, record.status):
-                    count, last = self._marked.get((kind, record.source), (0, time))
-                    count = count if time - last < _ALERT_S else 0
-                    self._marked[kind, record.source] = count + 1, max(time, last)
+                time = self.started if record.time is None else record.time
+                time = min(time, self.started) if history else time  # by a clock that was ahead
+                for fault in _faults(record.seal, record.status):
+                    count, last = self._faults.get((fault, record.source), (0, time))
+                    count = count if time - last < _FAULT_S else 0
+                    self._faults[fault, record.source] = count + 1, max(time, last)
                 if record.rsu and (record.rsu in self._by_rsu or len(self._by_rsu) < _MAX_RSUS):
                     self._by_rsu[record.rsu] += not history
                 if record.fresh:
+                    self._keep_reading(record)
                     self._trace(record, time)
                 if not history:
-                    self._totals[record.status, record.seal or "none"] += 1
-                    if record.fresh:
-                        self._nodes[record.source].delivery.add(record.seq)
+                    self._count(record, time)
             for report in reports:
                 if report.record.fresh:
                     self._nodes[report.node].report = report
+                    # A relay may send no readings, and its reports are then all that places it.
+                    if not self._nodes[report.node].newest:
+                        self._trace(report.record, report.record.time or self.started)
 
     def shift(self, by_s: float) -> None:
         """The wall clock has stepped, which must age nothing."""
         with self._lock:
-            self._started += by_s
-            for node in self._nodes.values():
-                node.seen = None if node.seen is None else node.seen + by_s
+            self.started += by_s
             for link in self._links.values():
                 link.seen += by_s
-            self._marked = {key: (n, time + by_s) for key, (n, time) in self._marked.items()}
+            self._faults = {key: (n, time + by_s) for key, (n, time) in self._faults.items()}
+            self._samples.clear()
 
     def rsu_rows(self) -> list[dict[str, Any]]:
         """Empty where there is only the one."""
@@ -124,6 +119,10 @@ class NetworkView:
                 {"name": name, "records": self._by_rsu[name], "trouble": troubles.get(name)}
                 for name in sorted({*troubles, *self._by_rsu})
             ]
+
+    def rsu_of(self, node: int) -> str | None:
+        with self._lock:
+            return self._nodes[node].rsu
 
     def reports(self) -> list[Report]:
         """Each node's last."""
@@ -149,80 +148,134 @@ class NetworkView:
             return self._totals.copy()
 
     def nodes(self, now: float) -> list[dict[str, Any]]:
-        network = self.network
-        limit_s = silence_limit_s(network)
-        rows: list[dict[str, Any]] = []
-        with self._lock:
-            for number in range(1, network.settings.nodes):
+        network, is_moving = self.network, self.liveness.is_moving
+        named = {node for finding in self.findings for node in finding.nodes}
+        accused = {node for finding in self.findings if finding.accuses for node in finding.nodes}
+        rows = []
+        for number in range(1, network.settings.nodes):
+            status = self.liveness.status(number, now)
+            state = _state(status, is_moving)
+            with self._lock:
                 node = self._nodes[number]
-                is_expected = node.seen is not None or number in network.addresses
-                quiet_s = now - max(node.seen or self._started, self._started)
-                rows.append(
-                    {
-                        "id": number,
-                        "name": network.name(number),
-                        "received": node.delivery.received,
-                        "lost": node.delivery.lost,
-                        "seen": node.seen,
-                        "depth": node.depth,
-                        "rssi_dbm": node.rssi_dbm,
-                        "silent": is_expected and 0 < limit_s < quiet_s,
-                    }
-                )
-        heard = [row for row in rows if row["seen"] is not None]
-        silent = sum(row["silent"] for row in heard)
-        are_many = silent > max(_MANY_SILENT, _MANY_SHARE * len(heard))
-        stay_s = (limit_s or _ALERT_S) * (1 if are_many else _LINGER)
-        suspects = {node for finding in self.findings for node in finding.nodes}
-        for row in rows:
-            row["suspect"] = row["id"] in suspects
-            is_late = row["seen"] is not None and now - row["seen"] > stay_s
-            row["gone"] = is_late and not row["suspect"] and (row["silent"] or not limit_s)
+                newest = next(reversed(node.newest.values()), None)
+                is_leaf = node.report.is_leaf if node.report else None
+                row = {
+                    "received": node.delivery.received,
+                    "lost": node.delivery.lost,
+                    "depth": node.depth,
+                    "rssi_dbm": node.rssi_dbm,
+                    "path": node.routes[-1][1] if node.routes else None,
+                    "rsu": node.rsu,
+                }
+            rows.append(
+                {
+                    "id": number,
+                    "name": network.name(number),
+                    "state": state,
+                    "seen": status.last_heard,
+                    "silent": status.state == "silent",
+                    "silent_after_s": status.limit_s,
+                    "leaf": number in network.settings.node.leaves if is_leaf is None else is_leaf,
+                    "suspect": number in named,
+                    "accused": number in accused and state != "silent",
+                    "gone": state in ("away", "revoked") and number not in named,
+                    "payload": newest and payload_text(newest.payload),
+                    "values": self._newest_values(number),
+                    **row,
+                }
+            )
         return rows
 
-    def snapshot(self, now: float) -> dict[str, Any]:
-        network, nodes = self.network, self.nodes(now)
+    def snapshot(self, now: float, problems: Mapping[str, str]) -> dict[str, Any]:
+        """`problems` are the daemon's own."""
+        network, findings, nodes = self.network, self.findings, self.nodes(now)
         with self._lock:
-            links = [
-                {
-                    "from": a,
-                    "to": b,
-                    "rsu": rsu,
-                    "packets": x.packets,
-                    "weight": x.weight_at(now),
-                    "seen": x.seen,
-                }
-                for (a, b, rsu), x in self._links.items()
-            ]
+            weights = [(link.weight_at(now), key, link) for key, link in self._links.items()]
             latest = list(self._latest)
-            marked = {key: one for key, one in self._marked.items() if now - one[1] < _ALERT_S}
-        silent = {node["id"]: node["seen"] for node in nodes if node["silent"]}
-        findings = self.findings
+            faults = {key: one for key, one in self._faults.items() if now - one[1] < _FAULT_S}
+            received, lost = self._recent_delivery(now)
+        situation = Situation(
+            network,
+            problems,
+            self.rsus,
+            findings,
+            faults,
+            nodes,
+            received,
+            lost,
+            self.liveness.is_moving,
+        )
+        alerts = situation.alerts()
         return {
             "now": now,
+            "status": situation.verdict(alerts),
             "root": network.name(wire.RSU),
+            "root_trouble": radio_trouble(problems),
             "records": sum(self.totals().values()),
             "nodes": nodes,
-            "links": heapq.nlargest(_MAX_LINKS, links, key=lambda link: link["weight"]),
+            "links": [
+                {"from": a, "to": b, "rsu": rsu}
+                | {"packets": link.packets, "weight": weight, "seen": link.seen}
+                for weight, (a, b, rsu), link in heapq.nlargest(
+                    _MAX_LINKS, weights, key=lambda one: one[0]
+                )
+            ],
             "packets": [_packet(key, record, network) for key, record in reversed(latest)],
             "rsus": self.rsu_rows(),
             "findings": [finding.to_json() for finding in findings],
-            "alerts": list(alerts(findings, marked, silent, network)),
+            "alerts": list(map(asdict, alerts)),
         }
+
+    def _newest_values(self, number: int) -> list[dict[str, Any]]:
+        """The name, newest value and unit of each of a node's fields, by today's layouts."""
+        with self._lock:
+            records = list(self._nodes[number].newest.values())
+        network = self.network
+        found = (
+            one for record in records for one in _values(with_values(record, network), network)
+        )
+        return list({(one["name"], one["unit"]): one for one in found}.values())
+
+    def _count(self, record: Record, time: float) -> None:
+        self._totals[record.status, record.seal or "none"] += 1
+        if record.fresh:
+            if not self._samples or time >= self._samples[-1][0] + _SAMPLE_S:
+                self._samples.append((time, *self._delivery()))
+            self._nodes[record.source].delivery.add(record.seq)
+
+    def _delivery(self) -> tuple[int, int]:
+        deliveries = [node.delivery for node in self._nodes.values()]
+        return sum(one.received for one in deliveries), sum(one.lost for one in deliveries)
+
+    def _recent_delivery(self, now: float) -> tuple[int, int]:
+        received, lost = self._delivery()
+        for time, received_before, lost_before in self._samples:
+            if now - time <= 60 * RECENT_MINUTES:
+                return received - received_before, max(0, lost - lost_before)
+        return 0, 0
+
+    def _keep_reading(self, record: Record) -> None:
+        newest, size = self._nodes[record.source].newest, len(record.payload)
+        before = newest.get(size)
+        if before and 0 < before.seq - record.seq <= MAX_GAP:  # an RSU's backlog comes late
+            return
+        newest.pop(size, None)
+        newest[size] = record
 
     def _trace(self, record: Record, time: float) -> None:
         if record.last_relay is not None and record.rssi_dbm is not None:
             self._nodes[record.last_relay].rssi_dbm = record.rssi_dbm
         path = record_route(record)
         if path is None:
-            self._place(record.source, record.hops, time)
+            self._place(record.source, record.hops)
             return
-        routes = self._nodes[record.source].routes
+        source = self._nodes[record.source]
+        routes, source.rsu = source.routes, record.rsu
         if not routes or (routes[-1][1] != path and routes[-1][0] <= time):
             routes.append((time, path))
         hops = record.hops
         for sender, receiver in pairwise(path):
-            self._place(sender, hops, time)
+            self._place(sender, hops)
             hops -= 1
             link = self._links[sender, receiver, None if receiver else record.rsu]
             if time > link.seen + 1:  # within a second, its fading is not worth working out
@@ -230,19 +283,34 @@ class NetworkView:
             link.packets += 1
             link.weight += 1
 
-    def _place(self, number: int, hops: int, time: float) -> None:
+    def _place(self, number: int, hops: int) -> None:
         node = self._nodes[number]
-        if node.seen is None or time > node.seen:  # an RSU's backlog comes late
-            node.seen = time
         node.depth = hops if node.depth is None else node.depth + (hops - node.depth) * _DEPTH_STEP
 
 
+def _state(status: NodeStatus, is_moving: bool) -> str:
+    """docs/map.md describes each."""
+    if is_moving and status.state in ("silent", "awaited"):
+        return "away"
+    if status.state == "silent":
+        return "unheard" if status.last_heard is None else "silent"
+    return {"alive": "ok", "spare": "unused"}.get(status.state, status.state)
+
+
 @cache
-def _marks(seal: str | None, status: str) -> list[str]:
-    return [kind for kind in WORDS if kind in (seal, status)]
+def _faults(seal: str | None, status: str) -> list[str]:
+    return [fault for fault in FAULTS if fault in (seal, status)]
+
+
+def _values(record: Record, network: Network) -> list[dict[str, Any]]:
+    if not (values := record.values):
+        return []
+    fields = network.payloads.fields(record.source, record.payload)
+    return [{"name": one.name, "value": values[one.name], "unit": one.unit} for one in fields]
 
 
 def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
+    record = with_values(record, network)
     return {
         "key": key,
         "time": record.time,
@@ -251,6 +319,7 @@ def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
         "rsu": record.rsu,
         "route": route_text(record, network),
         "payload": payload_text(record.payload),
+        "values": _values(record, network),
         "remarks": remarks(record, network),
-        "suspect": bool(_marks(record.seal, record.status)),
+        "suspect": bool(_faults(record.seal, record.status)),
     }

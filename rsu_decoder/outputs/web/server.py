@@ -14,11 +14,12 @@ from urllib.parse import urlsplit
 
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.health import Health
+from rsu_decoder.common.worker import Worker
 from rsu_decoder.network.daemon_settings import Address
 
-_MAX_CONNECTIONS = 32  # a thread each
+MAX_CONNECTIONS = 32  # a thread each
 _TIMEOUT_S = 5
-_STUCK_S = 60.0
+_ACCEPT_S = 5.0  # between signs of life while nobody connects
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; "
@@ -42,8 +43,9 @@ Routes = Mapping[str, Callable[[], Reply]]
 
 class WebServer(ThreadingTCPServer):
     daemon_threads = True
+    timeout = 0  # `_accept` has done the waiting
     allow_reuse_address = sys.platform != "win32"  # where it would let two programs share a port
-    request_queue_size = _MAX_CONNECTIONS
+    request_queue_size = MAX_CONNECTIONS
 
     def __init__(self, address: Address, routes: Routes, health: Health) -> None:
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
@@ -54,25 +56,22 @@ class WebServer(ThreadingTCPServer):
                 f"cannot serve on {address} ({error.strerror}); choose another with --web PORT"
             ) from error
         self._routes, self._health = routes, health
-        self._room = threading.Semaphore(_MAX_CONNECTIONS)
+        self._free_slots = threading.Semaphore(MAX_CONNECTIONS)
         machine = socket.gethostname().lower()
         self._names = {"localhost", address.host, machine, machine.partition(".")[0] + ".local"}
         bound = ipaddress.ip_address(self.socket.getsockname()[0])
         host = "localhost" if bound.is_unspecified else address.host
         self.url = f"http://{Address(host, self.server_address[1])}/"
         self.is_public = not bound.is_loopback
-        self._beat = health.heartbeat("web", _STUCK_S)
-        threading.Thread(target=self._run, name="ncee-web", daemon=True).start()
+        self._worker = Worker("web", self._accept, health)
 
-    def _run(self) -> None:
-        with self._beat:
-            self.serve_forever(0.25)
-
-    def service_actions(self) -> None:
-        self._beat()
+    def _accept(self, worker: Worker) -> None:
+        while not worker.is_stopping:
+            if worker.select([self.socket], [], _ACCEPT_S)[0]:
+                self.handle_request()
 
     def close(self) -> None:
-        self.shutdown()
+        self._worker.stop()
         self.server_close()
 
     def reply(self, host: str, target: str) -> Reply:
@@ -83,7 +82,10 @@ class WebServer(ThreadingTCPServer):
         return route() if route else Reply(b"Not found.\n", status=HTTPStatus.NOT_FOUND)
 
     def _is_ours(self, host: str) -> bool:
-        """Another site can point a name of its own at us, and read us as itself: not an address."""
+        """Against DNS rebinding: another site could point its own name here and read the data.
+
+        It cannot do so with an IP address, so any of those is accepted.
+        """
         try:
             name = urlsplit(f"//{host}").hostname or ""
             return name in self._names or ipaddress.ip_address(name) is not None
@@ -91,15 +93,15 @@ class WebServer(ThreadingTCPServer):
             return False
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        has_room = self._room.acquire(blocking=False)
-        self._health.count({"web": not has_room})
-        return has_room
+        has_slot = self._free_slots.acquire(blocking=False)
+        self._health.count({"web": not has_slot})
+        return has_slot
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:
         try:
             super().process_request_thread(request, client_address)
         finally:
-            self._room.release()
+            self._free_slots.release()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(error := sys.exc_info()[1], OSError):  # which is a client that left

@@ -1,86 +1,148 @@
 // Draws the network. A link's width is its recent traffic, and it fades while it is unused.
 
-import { layout } from "./layout.js";
+import { byId, classes, shape, update } from "./dom.js";
+import { layout, linkPath } from "./layout.js";
+import { fullName, isMissing, isNamed, plural, stateText } from "./text.js";
 
 const FADE_S = 90; // to half
-const CHAR = 7; // pixels, about, of a label's letter
+const ROOT_NAME = 76; // pixels, at most
+const WIDEST_LINK = { named: 6, large: 6, small: 3.5, dots: 2.5 };
 
-function shape(tag, attributes, ...children) {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-  element.append(...children); // a string becomes text, never markup
-  return element;
+const ruler = document.createElement("canvas").getContext("2d");
+let plan = null;
+let plannedFor = null;
+
+function widthOf(text, font = "11.5px system-ui") {
+  ruler.font = font;
+  return ruler.measureText(text).width;
 }
 
-function curve(from, to) {
-  if (from.x === to.x) {
-    const bulge = from.x + (from.y < to.y ? 1 : -1) * Math.min(30 + Math.abs(to.y - from.y) / 6, 70);
-    return `M${from.x} ${from.y}C${bulge} ${from.y} ${bulge} ${to.y} ${to.x} ${to.y}`;
+// Names often differ only at the end ("North gate 1"), so what does not fit is cut from the middle.
+function shortened(text, room, keepsStart) {
+  const letters = [...text];
+  for (let kept = letters.length; kept > 1 && widthOf(text) > room; kept -= 1) {
+    const start = keepsStart ? Math.floor((kept - 1) / 2) : 0;
+    text = `${letters.slice(0, start).join("")}…${letters.slice(start - kept + 1).join("").trimStart()}`;
   }
-  const middle = (from.x + to.x) / 2;
-  // A link that skips a column bows, or it would seem to pass through a node in line with it.
-  const bow = Math.abs(from.y - to.y) < 12 && from.column - to.column > 1 ? 36 : 0;
-  return `M${from.x} ${from.y}C${middle} ${from.y - bow} ${middle} ${to.y - bow} ${to.x} ${to.y}`;
+  return text;
 }
 
-function dot(node, place, plan, classes) {
-  const letters = [...node.name];
-  const most = Math.max(4, Math.floor(((node.id > 0 ? Math.min(plan.step * 0.75, 150) : Math.min(plan.step, 90)) - 14) / CHAR));
-  const label = letters.length > most ? letters.slice(0, most - 1).join("") + "…" : node.name;
-  const height = node.id <= 0 ? 34 : plan.compact ? 18 : 28;
-  const width = Math.max(height + (plan.compact ? 8 : 0), [...label].length * CHAR + 14);
+// In at most two lines, broken between words.
+function fitName(node, room) {
+  const words = isNamed(node) ? node.name.split(" ") : [];
+  let first = 1;
+  while (first < words.length && widthOf(words.slice(0, first + 1).join(" ")) <= room) first += 1;
+  const lines = [words.slice(0, first), words.slice(first)]
+    .filter((line) => line.length)
+    .map((line, at) => shortened(line.join(" "), room, at === 0));
+  return { lines, width: Math.max(0, ...lines.map((line) => widthOf(line))) };
+}
+
+// Every RSU is node 0 in a path. On the map they are 0, -1, -2 and so on.
+function rootsOf(state) {
+  const rsus = state.rsus.length ? state.rsus : [{ name: state.root, trouble: state.root_trouble }];
+  return rsus.map((rsu, at) => {
+    const label = shortened(rsu.name, ROOT_NAME, true);
+    return { ...rsu, id: 0 - at, label, width: widthOf(label, "600 12px system-ui") + 14 };
+  });
+}
+
+// `chosen` has the `path` to light with its `rsu`, and the `nodes` to mark. `found` are the ids
+// that a search matches, or null.
+export function drawMap(state, chosen, found) {
+  const roots = rootsOf(state);
+  const placeOf = (id, rsu) => id || (roots.find(({ name }) => name === rsu)?.id ?? 0);
+  const path = (chosen.path ?? []).map((id) => placeOf(id, chosen.rsu));
+  const links = state.links.map((link) => ({ ...link, to: placeOf(link.to, link.rsu) }));
+  const depthOf = (node) => {
+    if (node.depth !== null && !node.gone) return node.depth;
+    // A node that has left, or is known only from bad packets, has a place while its path is lit.
+    if (path.includes(node.id)) return path.length - 1 - path.indexOf(node.id);
+    return isMissing(node) || node.suspect || node.state === "awaited" ? Infinity : null;
+  };
+  const nodes = state.nodes.map((node) => ({ ...node, depth: depthOf(node) })).filter(({ depth }) => depth !== null);
+
+  const canvas = byId("canvas");
+  const size = { width: canvas.clientWidth, height: canvas.clientHeight };
+  const subject = JSON.stringify([size, [...roots, ...nodes].map(({ id, name }) => [id, name])]);
+  if (subject !== plannedFor || !canvas.matches(":hover")) plan = layout(nodes, links, roots, size, fitName);
+  plannedFor = subject;
+
+  const marked = new Set([...path, ...(chosen.nodes ?? []), ...(found ?? [])]);
+  byId("map").setAttribute("viewBox", `0 0 ${plan.width} ${plan.height}`);
+  byId("map").setAttribute("class", classes(plan.style, (marked.size || found) && "focused"));
+  update(byId("heads"), plan.columns.flatMap(columnShapes));
+  update(byId("links"), linkShapes(state, links, [...roots, ...nodes]));
+  update(byId("lit"), path.slice(1).map((to, at) => ({ from: path[at], to })).filter(isPlaced).map((step) => line(step, {})));
+  update(byId("dots"), roots.map((root) => rootShape(root, marked)), nodes.map((node) => nodeShape(node, marked)));
+  const tagged = plan.style === "dots" ? nodes.filter((node) => marked.has(node.id) || (node.accused && !marked.size)) : [];
+  update(byId("tags"), tagged.slice(0, 32).map(tag));
+}
+
+const isPlaced = ({ from, to }) => plan.places.has(from) && plan.places.has(to);
+
+const line = ({ from, to }, attributes, ...children) =>
+  shape("path", { d: linkPath(plan, from, to), "data-link": `${from}>${to}`, ...attributes }, ...children);
+
+// Every other column is shaded, since one may have several lanes.
+function columnShapes({ x, width, hops }, at) {
+  const [long, short] = hops === Infinity ? ["not heard", "?"] : [plural(hops, "hop"), String(hops)];
+  const text = widthOf(long) + 8 < width ? long : short;
+  return [
+    at % 2 && shape("rect", { x: x - width / 2, width, height: plan.height, rx: 4 }),
+    widthOf(text) + 2 < width && shape("text", { x, y: 10 }, text),
+  ];
+}
+
+function linkShapes(state, links, nodes) {
+  const names = new Map(nodes.map(({ id, name }) => [id, name]));
+  const accused = new Set(state.findings.flatMap((finding) => finding.links.map(String)));
+  const heaviest = Math.max(1, ...links.map((link) => link.weight));
+  return links.filter(isPlaced).map((link) => {
+    const share = Math.sqrt(link.weight / heaviest);
+    const freshness = 0.5 ** (Math.max(0, state.now - link.seen) / FADE_S);
+    const look = {
+      "stroke-width": (1 + (WIDEST_LINK[plan.style] - 1) * share).toFixed(1),
+      opacity: (0.12 + freshness * (0.3 + 0.5 * share)).toFixed(2),
+    };
+    if (accused.has(String([link.from, Math.max(link.to, 0)]))) Object.assign(look, { class: "accused", opacity: 1 });
+    return line(link, look, shape("title", {}, `${names.get(link.from)} → ${names.get(link.to)}: ${plural(link.packets, "packet")}`));
+  });
+}
+
+function box({ width, height }, rx) {
+  return shape("rect", { x: -width / 2, y: -height / 2, width, height, rx });
+}
+
+function rootShape(root, marked) {
+  const place = plan.places.get(root.id);
+  const look = classes("node root", root.trouble && "down", marked.has(root.id) && "on");
   return shape(
     "g",
-    { class: classes, "data-node": node.id, transform: `translate(${place.x} ${place.y})` },
-    shape("title", {}, node.id > 0 ? `${node.name} (node ${node.id})` : `${node.name} ${node.trouble ?? ""}`),
-    shape("rect", { x: -width / 2, y: -height / 2, width, height, rx: node.id > 0 ? height / 2 : 6 }),
-    shape("text", {}, label),
+    { class: look, "data-node": root.id, transform: `translate(${place.x} ${place.y})` },
+    shape("title", {}, `${root.name} ${root.trouble ?? ""}`),
+    box(place, 6),
+    shape("text", {}, root.label),
+    root.trouble && shape("text", { class: "name", y: place.height / 2 + 8 }, "down"),
   );
 }
 
-// `packet` is the one to light, and `selected` the id of the node whose card is open; or null.
-export function drawMap(state, packet, selected) {
-  const [canvas, map] = ["canvas", "map"].map((id) => document.getElementById(id));
-  // Every RSU is node 0 in a path. Here they are 0, -1, -2 and so on.
-  const roots = state.rsus.length ? state.rsus.map((rsu, at) => ({ ...rsu, id: 0 - at })) : [{ id: 0, name: state.root }];
-  const placeOf = (id, rsu) => id || (roots.find(({ name }) => name === rsu)?.id ?? 0);
-  const path = (packet ? packet.path ?? [packet.source] : []).map((id) => placeOf(id, packet.rsu));
-  const used = state.links.map((link) => ({ ...link, to: placeOf(link.to, link.rsu) }));
-  // A node known only from bad packets has no place, until one of those is lit.
-  const depthInPath = (id) => (packet?.path?.includes(id) ? path.length - 1 - path.indexOf(id) : null);
-  const drawn = state.nodes.map((node) => ({ ...node, depth: (node.gone ? null : node.depth) ?? depthInPath(node.id) }));
-  const plan = layout(drawn, used, roots.map(({ id }) => id), canvas.clientWidth, canvas.clientHeight);
-  const { places } = plan;
-  const isWider = plan.width > Number(map.getAttribute("width"));
-  map.setAttribute("width", plan.width);
-  if (isWider) canvas.scrollLeft = plan.width; // keeps the RSU in view
-  map.setAttribute("height", plan.height);
-  map.classList.toggle("focused", packet !== null);
+function nodeShape(node, marked) {
+  const place = plan.places.get(node.id);
+  const look = classes("node", isMissing(node) && "silent", node.accused && "accused", node.leaf && "leaf", marked.has(node.id) && "on");
+  const position = `translate(${place.x} ${place.y})`;
+  return shape(
+    "g",
+    { class: look, role: "button", "data-choice": `node:${node.id}`, "data-node": node.id, transform: position },
+    shape("title", {}, `${fullName(node)}, ${stateText(node)}${node.leaf ? ", a leaf" : ""}`),
+    box(place, node.leaf ? 2 : place.height / 2),
+    plan.style !== "dots" && shape("text", {}, String(node.id)),
+    place.lines.map((text, at) => shape("text", { class: "name", y: place.height / 2 + 8 + 13 * at }, text)),
+  );
+}
 
-  const isPlaced = ({ from, to }) => places.has(from) && places.has(to);
-  const line = ({ from, to }, attributes, ...children) =>
-    shape("path", { d: curve(places.get(from), places.get(to)), "data-link": `${from}>${to}`, ...attributes }, ...children);
-  const nodes = [...roots, ...state.nodes];
-  const nameOf = (id) => nodes.find((node) => node.id === id)?.name;
-  const accused = state.findings.flatMap((finding) => finding.links.map(String));
-  const heaviest = Math.max(1, ...state.links.map((link) => link.weight));
-  const links = used.filter(isPlaced).map((link) => {
-    const share = Math.sqrt(link.weight / heaviest);
-    const freshness = 0.5 ** (Math.max(0, state.now - link.seen) / FADE_S);
-    const look = { "stroke-width": 1 + 6 * share, opacity: 0.07 + freshness * (0.3 + 0.55 * share) };
-    if (accused.includes(String([link.from, Math.max(link.to, 0)]))) Object.assign(look, { class: "accused", opacity: 1 });
-    return line(link, look, shape("title", {}, `${nameOf(link.from)} → ${nameOf(link.to)}: ${link.packets} packets`));
-  });
-  document.getElementById("links").replaceChildren(...links);
-
-  const steps = path.slice(1).map((to, at) => ({ from: path[at], to }));
-  document.getElementById("lit").replaceChildren(...steps.filter(isPlaced).map((step) => line(step, {})));
-
-  const heads = plan.columns.map(({ x, hops }) => shape("text", { class: "head", x, y: 18 }, `${hops} hop${hops > 1 ? "s" : ""}`));
-  const dots = nodes.filter(({ id }) => places.has(id)).map((node) => {
-    const isOn = path.includes(node.id) || node.id === selected;
-    const classes = ["node", node.id <= 0 && "root", (node.silent || node.trouble) && "silent", node.suspect && "accused", isOn && "on"];
-    return dot(node, places.get(node.id), plan, classes.filter(Boolean).join(" "));
-  });
-  document.getElementById("dots").replaceChildren(...heads, ...dots);
+// A dot is too small to hold its id. Neighbours in a row take turns above and below.
+function tag(node) {
+  const { x, y, lane } = plan.places.get(node.id);
+  return shape("text", { x: Math.max(x, 12), y: y + (lane % 2 ? -12 : 12) }, String(node.id));
 }

@@ -1,125 +1,177 @@
-// Asks the daemon for its state each second, and fills in the page. Data only ever becomes text.
+// Asks the daemon for its state each second, and keeps track of what the reader has chosen.
 
 import { drawCard } from "./card.js";
+import { byId, keepOneTabStop, moveFocus, update } from "./dom.js";
+import { drawAlerts, drawNodes, drawPackets, listedPackets, search, showNewerPackets } from "./lists.js";
 import { drawMap } from "./map.js";
-import { byId, clock, count, make, span } from "./text.js";
+import { clock } from "./text.js";
+import { drawTimeline } from "./timeline.js";
 
 const POLL_MS = 1000;
-const PATIENCE_MS = 4000;
+const PATIENCE_MS = 10_000;
+const TIMELINE_MS = 5000;
 
 let state = null;
-let heardAt = null;
-let chosen = null; // the packet whose path is lit
-let selected = null; // the id of the node whose card is open
-let detail = null;
-let listed = []; // the packets in the table, which stands still while one is chosen
-let isPressed = false; // a row replaced between press and release would lose the click
-
-const ago = (time) => (time === null ? "never" : `${span(state.now - time)} ago`);
+let day = null;
+// Null, or the `choice` ("node:5") with its `kind` and `item`. A node also gets its `detail` and `day`.
+let chosen = null;
+let opener = null; // where the focus returns to when the card closes
 
 async function get(route) {
-  return (await fetch(route, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+  const reply = await fetch(route, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  return reply.json();
 }
 
-async function select(id) {
-  selected = id;
-  const fetched = id && (await get(`nodes/${id}.json`).catch(() => detail));
-  if (selected === id) detail = fetched;
+function find(choice) {
+  const [kind] = choice.split(":");
+  const events = [...(day?.events ?? []), ...(chosen?.day?.events ?? [])];
+  const items = { node: state.nodes, alert: state.alerts, packet: listedPackets(), event: events }[kind];
+  const item = items?.find((one) => `${kind}:${one.key ?? one.id}` === choice);
+  return item && { choice, kind, item };
+}
+
+function choose(choice, from) {
+  let next = find(choice);
+  // An alert about one node is best told by that node's card.
+  if (next?.kind === "alert" && next.item.nodes.length === 1) next = find(`node:${next.item.nodes[0]}`) ?? next;
+  if (!next) return;
+  if (!byId("card").contains(from)) opener = from;
+  chosen = next;
+  byId("search").value = "";
+  history.replaceState(null, "", next.kind === "node" ? `#${next.choice}` : location.pathname);
   draw();
+  byId("card-body").scrollTop = 0;
+  byId("card-name").focus({ preventScroll: true });
+  fetchChosenNode(true);
 }
 
-function choose(packet) {
-  chosen = packet?.key === chosen?.key ? null : packet;
+function close() {
+  chosen = null;
+  history.replaceState(null, "", location.pathname);
   draw();
+  drawDay();
+  opener?.focus({ preventScroll: true });
+  opener = null;
 }
 
-function packetRow(packet) {
-  const row = make(
-    "tr",
-    packet.suspect ? "suspect" : "",
-    make("td", "soft", clock(packet.time)),
-    make("td", "", packet.route, make("span", "soft", packet.rsu ? ` ${packet.rsu}` : ""), make("div", "remarks", packet.remarks)),
-    make("td", "payload", packet.payload),
-  );
-  row.classList.toggle("chosen", packet.key === chosen?.key);
-  row.dataset.key = packet.key;
-  row.tabIndex = 0;
-  row.onclick = () => choose(packet);
-  row.onkeydown = (event) => event.key === "Enter" && choose(packet);
-  return row;
-}
-
-function nodeRow(node) {
-  const sent = node.received + node.lost;
-  const cells = [
-    node.name,
-    count(node.received),
-    count(node.lost),
-    sent ? `${(Math.floor((1000 * node.received) / sent) / 10).toFixed(1)}%` : "",
-    node.rssi_dbm === null ? "" : `${node.rssi_dbm} dBm`,
-    ago(node.seen),
-  ];
-  const look = node.suspect || (node.silent && !node.gone) ? "suspect" : node.gone || node.seen === null ? "soft" : "";
-  const row = make("tr", look, ...cells.map((text) => make("td", "", text)));
-  row.dataset.node = node.id;
-  return row;
-}
-
-function alertItem(alert) {
-  const when = alert.kind === "daemon" ? "" : `(${alert.kind === "silent" ? "heard" : "latest"} ${ago(alert.time)})`;
-  return make("li", alert.kind, alert.text, " ", make("span", "soft", when));
-}
-
-function drawPackets() {
-  const focused = document.activeElement?.dataset.key;
-  if (!chosen) listed = state.packets;
-  byId("packets").replaceChildren(...listed.map(packetRow));
-  byId("packets").querySelector(`[data-key="${Number(focused)}"]`)?.focus({ preventScroll: true });
-  byId("packets-hint").textContent = chosen ? "paused; click it again or press Esc" : "click one to light its path";
+async function fetchChosenNode(withDay) {
+  const asked = chosen;
+  if (asked?.kind !== "node") return;
+  try {
+    asked.detail = await get(`nodes/${asked.item.id}.json`);
+    if (withDay) asked.day = await get(`nodes/${asked.item.id}/timeline.json`);
+  } catch {
+    // `poll` says so when the daemon is gone.
+  }
+  if (asked === chosen) drawCard(state, chosen);
 }
 
 function draw() {
   if (!state) return;
-  const heard = state.nodes.filter((node) => node.seen !== null).length;
-  document.title = `ncee: ${state.title}`;
-  byId("title").textContent = state.title;
-  byId("summary").textContent = `${count(state.records)} packets · ${heard} of ${state.nodes.length} nodes heard`;
-  byId("caption").textContent = chosen?.route ?? (heard ? "wider links are busier; click a node for more" : "no packet yet");
-  byId("alert-count").textContent = state.alerts.length || "none";
-  byId("alerts").replaceChildren(...state.alerts.map(alertItem));
-  const isAway = (node) => node.gone || node.seen === null;
-  byId("nodes").replaceChildren(...[...state.nodes].sort((a, b) => isAway(a) - isAway(b)).map(nodeRow));
-  if (!isPressed) drawPackets();
-  drawCard(state, detail);
-  drawMap(state, chosen, selected);
+  // A packet or an alert that has left its list stays on the card.
+  if (chosen) Object.assign(chosen, find(chosen.choice));
+  document.body.classList.toggle("has-card", chosen !== null);
+  byId("card").hidden = !chosen;
+  const found = search(state);
+  drawAlerts(state, chosen?.choice);
+  drawNodes(state, chosen?.choice, found);
+  drawPackets(state, chosen?.choice);
+  const { path, rsu, id, source, nodes } = chosen?.item ?? {};
+  drawMap(state, { path, rsu, nodes: nodes ?? [id ?? source].filter(Boolean) }, found);
+  if (chosen) drawCard(state, chosen);
+  const hint = state.links.length ? "choose a node to light its route" : "no packet yet";
+  update(byId("caption"), chosen ? path?.map((node) => state.nodes[node - 1]?.name ?? rsu ?? state.root).join(" → ") : hint);
+  document.querySelectorAll("[data-arrows]").forEach(keepOneTabStop);
 }
 
-async function poll() {
-  let isLive = false;
-  try {
-    state = await get("state.json");
-    [isLive, heardAt] = [true, Date.now() / 1000];
-  } catch {
-    // The last picture stays, greyed, under the notice below.
+function drawDay() {
+  if (day) drawTimeline(day);
+  keepOneTabStop(byId("events"));
+}
+
+function drawStatus({ level, text, detail }, connection) {
+  byId("status").className = level;
+  update(byId("verdict"), text);
+  update(byId("summary"), detail);
+  update(byId("connection"), connection);
+  update(byId("title"), state?.title);
+  document.title = `${text} · ncee ${state?.title ?? ""}`;
+}
+
+async function poll(heardAt) {
+  const isFirst = state === null;
+  const answer = await get("state.json").catch(() => null);
+  setTimeout(poll, POLL_MS, answer ? Date.now() / 1000 : heardAt);
+  document.body.classList.toggle("lost", !answer);
+  if (!answer) {
+    const detail = heardAt && `This is how it was at ${clock(heardAt)}.`;
+    drawStatus({ level: "unknown", text: "The network's state is unknown", detail }, "Lost the daemon; trying again");
+    return;
   }
-  setTimeout(poll, POLL_MS);
-  document.body.classList.toggle("lost", !isLive);
-  const notice = isLive ? "Live" : `Lost the daemon${heardAt ? ` at ${clock(heardAt)}` : ""}; trying again`;
-  if (byId("connection").textContent !== notice) byId("connection").textContent = notice;
-  if (isLive) select(selected);
+  state = answer;
+  drawStatus(state.status, state.finished ? "The simulation has finished" : "Page connected");
+  draw();
+  fetchChosenNode(false);
+  if (isFirst) choose(location.hash.slice(1), null);
 }
 
-byId("packets").addEventListener("pointerdown", () => (isPressed = true));
-for (const name of ["pointerup", "pointercancel"]) addEventListener(name, () => (isPressed = false));
-// On the press, since the picture may be drawn anew before the release.
-addEventListener("pointerdown", (event) => {
-  const id = Number(event.target.closest("[data-node]")?.dataset.node);
-  if (id > 0) select(id === selected ? null : id);
+// The daemon reads a long day a part at a time, and only while it is asked to.
+async function pollDay() {
+  const answer = await get("timeline.json").catch(() => null);
+  day = answer ?? day;
+  setTimeout(pollDay, answer?.is_complete ? TIMELINE_MS : POLL_MS / 2);
+  drawDay();
+  fetchChosenNode(true);
+}
+
+addEventListener("click", ({ target }) => {
+  const holder = target.closest("[data-choice]");
+  if (!holder) return;
+  if (holder.dataset.choice === chosen?.choice && !holder.closest("#card, #finder")) close();
+  else choose(holder.dataset.choice, holder.closest("#finder") ? byId("search") : holder.querySelector("button") ?? holder);
 });
+
+// Only keys that are used here are kept from the browser.
 addEventListener("keydown", (event) => {
-  if (event.key !== "Escape") return;
-  choose(null);
-  select(null);
+  const { key, target } = event;
+  if (event.ctrlKey || event.metaKey || event.altKey) return;
+  const list = target.closest("[data-arrows], #finder");
+  if (key === "Escape") {
+    if (target.closest("#finder")) byId("search").focus();
+    byId("search").value = "";
+    close();
+  } else if (target === byId("search")) {
+    const first = byId("matches").querySelector("button");
+    if (key === "Enter") first?.click();
+    else if (key === "ArrowDown") first?.focus();
+    else return;
+  } else if (key === "/") {
+    byId("search").focus();
+  } else if ((key === "Enter" || key === " ") && target.matches("[role=button]")) {
+    target.dispatchEvent(new MouseEvent("click", { bubbles: true }));
+  } else if (!(list && moveFocus(list, key))) {
+    return;
+  }
+  event.preventDefault();
 });
-addEventListener("resize", draw);
-poll();
+
+// While the pointer is on the lists, a new alert must not push them down.
+const lists = document.querySelector("aside");
+lists.addEventListener("pointerenter", ({ pointerType }) => {
+  if (pointerType === "mouse") byId("alerts-panel").style.height = `${byId("alerts-panel").getBoundingClientRect().height}px`;
+});
+lists.addEventListener("pointerleave", () => (byId("alerts-panel").style.height = ""));
+
+byId("close").addEventListener("click", close);
+byId("search").addEventListener("input", draw);
+byId("newer").addEventListener("click", () => {
+  showNewerPackets();
+  draw();
+});
+addEventListener("hashchange", () => state && choose(location.hash.slice(1), null));
+addEventListener("resize", () => {
+  draw();
+  drawDay();
+});
+poll(null);
+pollDay();
