@@ -45,6 +45,7 @@ class Collector:
     def __init__(self, sink: Sink, broker: Broker) -> None:
         network = sink.network
         self._sink, self._health = sink, sink.health
+        self._topic = network.settings.mqtt.topic  # a reload does not change the subscription
         self._reader = MessageReader(network)
         self._watch = FolderWatch(network, sink.health, self._use)
         self._judge = CrossRsuJudge(network.settings.rsu.duplicate_window_s)
@@ -104,7 +105,7 @@ class Collector:
             self._check_rsus(since)
 
     def _subscribe(self, connection: Connection) -> None:
-        topics = f"{self._sink.network.settings.mqtt.topic}/#"
+        topics = f"{self._topic}/#"
         granted = connection.subscribe(topics, 1, without_own=True)
         if granted is None:
             raise ConnectionError(f"it denies {topics}; allow that in its access rules")
@@ -119,7 +120,7 @@ class Collector:
     def _keep_up(self) -> None:
         """What goes on with or without the broker."""
         sink, filing = self._sink, self._filing
-        self._watch.look(is_working=not filing.held)
+        self._watch.look(is_working=self._roster.has_deliveries and not filing.held)
         if filing.is_rereading:
             with suppress(StoreError):
                 sink.show(*filing.reread(self._reader, self._is_stranger, sink.clock.wall()))
@@ -184,10 +185,9 @@ class Collector:
                 self._health.count({"broker": row - last - 1})
 
     def _check_reading(self, *, is_deaf: bool) -> None:
-        topic = self._sink.network.settings.mqtt.topic
         problem = (
             f"{self._publisher.dialer.address} delivers nothing, not even the collector's own "
-            f"status; in the broker's access rules, let this client read {topic}/#"
+            f"status; in the broker's access rules, let this client read {self._topic}/#"
         )
         self._publisher.other_problem = problem if is_deaf else None
 
@@ -205,7 +205,8 @@ class Collector:
             self._health.resolve("rsus", "every RSU is online")
 
     def _use(self, network: Network) -> None:
-        self._reader = MessageReader(network)
+        self._reader = MessageReader(network, self._topic)
+        self._roster.has_deliveries &= network.tag == self._sink.network.tag
         self._roster.expect(network.settings.mqtt.rsus or (), time.monotonic())
         self._sink.use(network)
         self._filing.start_rereading()

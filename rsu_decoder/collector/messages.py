@@ -59,10 +59,10 @@ RsuMessage = Arrival | RsuStatus | RsuHeartbeat
 
 
 class MessageReader:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, topic: str | None = None) -> None:
         settings = network.settings
         self._topic = re.compile(
-            rf"{re.escape(settings.mqtt.topic)}/([\w.-]{{1,72}})/"
+            rf"{re.escape(topic or settings.mqtt.topic)}/([\w.-]{{1,72}})/"
             r"(?:(records|reports)/([0-9]{1,3})|(status|heartbeat)|findings|up"
             r"|(?:values|nodes|down|send|sent)/.+)"
         )

@@ -143,6 +143,7 @@ def test_seals_turned_off_by_mistake_cost_no_record(centre, send, at_start):
     if not at_start:
         one.start()
         send(*[(1, 0)] * 5)
+        one.expect(send.all)
     one.edit('seal = "source"', 'seal = "off"')
     if at_start:
         one.start()
@@ -152,6 +153,15 @@ def test_seals_turned_off_by_mistake_cost_no_record(centre, send, at_start):
     send(*[(3, 0)] * 5)
     one.expect(send.all)
     wait_until(lambda: not one.health.problems)
+
+
+def test_a_new_topic_waits_for_a_restart_and_costs_no_record(centre, send, caplog):
+    caplog.set_level(logging.INFO)
+    one = centre().start()
+    one.edit("[mqtt]", '[mqtt]\ntopic = "other"')
+    wait_until(lambda: '[mqtt] topic = "other" (needs a restart)' in caplog.text)
+    send((1, 0))
+    one.expect(send.all)
 
 
 def test_another_network_on_the_topic_raises_no_alert(centre, send, broker, tmp_path):

@@ -117,6 +117,35 @@ def test_a_clock_that_steps_is_followed(release1, step_s):
     assert road.stored[-1].time == pytest.approx(NOW + 32, abs=0.1)
 
 
+@pytest.mark.parametrize("before_s", [0, HOUR, -HOUR])
+@pytest.mark.parametrize("step_s", [HOUR, -HOUR, 8])
+def test_a_step_that_the_rsu_tells_of_spoils_no_time_even_within_a_batch(before_s, step_s):
+    road = Road(b=before_s)
+    road.chatter("b", 0, 10)
+    batch = [road.heard("b", 1, 20)]
+    road.ahead_s["b"] += step_s
+    batch += [road.heard("b", seq, 20.2)._replace(stepped_s=step_s) for seq in (2, 3)]
+    verdicts = road.deliver(batch, 20.3, is_prompt=False)
+    assert [v.record.time - NOW for v in verdicts] == pytest.approx([20, 20.2, 20.2], abs=0.2)
+
+
+@both_releases
+def test_a_clock_that_is_set_right_without_a_word_is_followed_at_once(release1):
+    road = Road(release1=release1, b=HOUR)
+    road.chatter("b", 0, 10)
+    road.ahead_s["b"] = 0
+    road.chatter("b", 11)
+    assert road.stored[-1].time == NOW + 11
+
+
+def test_a_step_of_the_collectors_own_clock_is_followed():
+    road = Road(b=HOUR)  # in truth ours is an hour behind
+    road.chatter("b", 0, 10)
+    road.judge.follow_own_step(HOUR)
+    (verdict,) = road.deliver([road.heard("b", 1, 11)], HOUR + 50, is_prompt=False)
+    assert verdict.record.time == NOW + HOUR + 11
+
+
 def test_times_stay_exact_while_clocks_agree():
     road = Road(b=-1.5)
     road.chatter("b", 0, 10, 20)
