@@ -34,12 +34,15 @@ _SECTIONS = {
         "nodes": "list each node: state, route, supply, release and application",
         "log": "query and export what the daemon stored",
         "blame": "name the relay or link at fault, from what the daemon stored",
+        "send": "give a message to a node's application",
         "backup": "copy a network's folder safely, also while the daemon runs",
         "decode": "decode a capture of raw serial bytes",
     },
     "to change it in the field": {
+        "push": "make deployed nodes what the folder says, over the air",
         "grow": "add nodes to a network, keeping every signature",
         "revoke": "withdraw a node's key",
+        "rekey": "move all but the revoked nodes to new link and beacon keys",
     },
     "for research": {
         "bench": "measure the algorithms, the schemes or the daemon",
