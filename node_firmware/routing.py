@@ -273,7 +273,10 @@ class Gradient:
 
     def _advertise(self, now: int) -> None:
         parent, had_route = self._chosen, self._cost < PAUSED
-        self._cost, self._hops = self._offer(now)
+        cost, self._hops = self._offer(now)
+        if cost < NO_ROUTE - 7:  # before the floor is set, which must be a cost that others heard
+            cost = cost & ~7 | self._beacons.count + 1 & 7
+        self._cost = cost
         if parent and self._hops:
             round_ = parent.round
             if (
@@ -283,11 +286,8 @@ class Gradient:
             ):
                 # Rounds never go back. This RSU will overtake ours when it hears it.
                 round_ = self._round + (round_ != self._parents_round) & ROUND_MASK
-            self._floor = min(self._cost, self._floor) if round_ == self._round else self._cost
+            self._floor = min(cost, self._floor) if round_ == self._round else cost
             self._round, self._parents_round = round_, parent.round
-        cost = self._cost
-        if cost < NO_ROUTE - 7:
-            cost = cost & ~7 | self._beacons.count + 1 & 7
         beacon = self._beacons.build(self._config.node, max(self._round, 0), cost, self._hops)
         self._mac.beacon = beacon
         if not self._mac.transmit(BROADCAST, beacon):

@@ -1,6 +1,7 @@
 import random
 from functools import partial
 
+import pytest
 import rig as rigs
 from rig import network
 
@@ -230,3 +231,15 @@ def test_a_fixed_next_hop_with_a_known_address_needs_no_beacon():
     rig.wait(20 * ROUND_MS)
     rig.node.send(b"")
     assert [parent for parent, _ in rig.sent] == [2]
+
+
+@pytest.mark.parametrize("cost", range(130, 138))
+def test_two_siblings_that_advertised_the_same_cost_cannot_choose_each_other(cost):
+    rig, parent = Rig(NET, 5), Neighbour(1, cost)
+    rounds(rig, [1], parent)
+    lowest = min(parsed(beacon)[2] for beacon in rig.beacons)
+    Neighbour(9, lowest, 2).tell(rig, 1)
+    parent.cost = NO_ROUTE
+    parent.tell(rig, 1)
+    rig.wait(1000)
+    assert rig.parent is None
