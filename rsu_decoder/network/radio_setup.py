@@ -19,7 +19,7 @@ FAMILIES = {1: "zigbee", 2: "802.15.4", 3: "digimesh"}
 FILE_SYSTEM_BYTES = 382 * 1024
 FILE_UNIT_BYTES = 2048
 
-BACKOFF_EXPONENT = 3
+BACKOFF_EXPONENT = 2
 """RN. At the factory's 0, two senders that cannot hear each other retry in step."""
 
 BUSY_THRESHOLD = 0x5A

@@ -42,7 +42,7 @@ RESET_DELAY_S = 0.1  # from ATFR's reply, by Digi's guide
 _HELD_BYTES = 2048  # output kept while the UART is in command mode
 _PACKET_GAP_CHARS = 3  # the silence that ends a packet in transparent mode
 _LISTENING_MODES = (0, 6)  # of SM; in the others this radio is simply deaf
-_DTR_LOW_S = 3.0
+_DTR_PULSES_S, _DTR_PERIOD_S = 3.0, 0.03
 
 
 class _Reset(BaseException):
@@ -52,8 +52,8 @@ class _Reset(BaseException):
 class VirtualRadio:
     """A context manager. `saved` and `files` are what it holds before it is switched on.
 
-    On Digi's boards, a host that opens the port pulls the wake pin DIO8 low, through DTR. A pty has
-    no such line, so with `has_dtr` the pin counts as low for a while after any byte from the host.
+    On Digi's boards, a host wakes a radio by pulsing DTR, which is wired to DIO8. A pty has no such
+    line, so with `has_dtr` any byte from the host stands for some seconds of those pulses.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class VirtualRadio:
         self.peripherals = Peripherals(self.storage, wiring or Wiring(), self._now_s)
         self.file_commands = FileCommands(self.storage, self.uart)
         self._made_at = time.monotonic()
-        self._has_dtr, self._dtr_low_until = has_dtr, -math.inf
+        self._has_dtr, self._dtr_pulses_until = has_dtr, -math.inf
         ether.serve_remote[number] = self.serve_remote
         self._ether = ether
         self._micropython = micropython
@@ -225,8 +225,10 @@ class VirtualRadio:
         """0 while DIO8 is low: Digi's stubs say that the radio does not sleep then."""
         if not self.parameters["D8"]:
             return math.inf
-        if time.monotonic() < self._dtr_low_until or not self.peripherals.can_sleep:
+        if not self.peripherals.can_sleep:
             return 0
+        if time.monotonic() < self._dtr_pulses_until:
+            return _DTR_PERIOD_S
         return self.peripherals.next_wake_s() - self._now_s()
 
     def _now_s(self) -> float:
@@ -235,7 +237,7 @@ class VirtualRadio:
     def _notice_host(self) -> bool:
         was_asleep = self.is_asleep
         if self._has_dtr:
-            self._dtr_low_until = time.monotonic() + _DTR_LOW_S
+            self._dtr_pulses_until = time.monotonic() + _DTR_PULSES_S
             self.pulse_wake_pin()
         return not was_asleep
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
@@ -76,7 +77,9 @@ def serve_radios(
                     idle_nap_s=max(_MIN_IDLE_NAP_S, count / _IDLE_WAKES_PER_S),
                     wiring=wiring_of(node),
                 )
-                radio.on_print = _ErrorLog(network, node).hear
+                radio.on_print = _ErrorLog(
+                    network.name(node), None if blank else network.app_path(node)
+                ).hear
                 radios.append(stack.enter_context(radio))
             yield {radio.number: radio.port for radio in radios}
         finally:
@@ -87,9 +90,9 @@ def serve_radios(
 class _ErrorLog:
     """Shows each different exception that a node prints, once, with the application's line."""
 
-    def __init__(self, network: Network, node: int) -> None:
-        self._node = network.name(node)
-        self._app = network.app_path(node) or "the default application"
+    def __init__(self, node: str, app: Path | None) -> None:
+        self._node = node
+        self._app = app or "its application"
         self._printed = b""
         self._shown: set[str] = set()
 
@@ -100,7 +103,8 @@ class _ErrorLog:
             self._printed = b""
             lines = re.findall(r'ncee_(?:app|\d+)\.py", line (\d+)', found[1])
             error = f"{self._app}, line {lines[-1]}: {found[2]}" if lines else found[2]
-            if error not in self._shown and len(self._shown) < _MAX_ERRORS_SHOWN:
+            is_news = error not in self._shown and not found[2].startswith("KeyboardInterrupt")
+            if is_news and len(self._shown) < _MAX_ERRORS_SHOWN:
                 self._shown.add(error)
                 _log.warning("%s", printable(f"node {self._node}: {error}"))
 

@@ -3,6 +3,7 @@
 import logging
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -41,10 +42,11 @@ from testbed.virtual_xbee.parameters import Model
 
 APP = b"def setup(node):\n    node.every(50, lambda: node.send('mine'))\n"
 USED = {"TO": 1, "RR": 3, "RN": 5, "C8": 1, "BT": 1, "CA": 0}
-# A leaf that does not first stay awake for 20 s, but does once it is woken or reset.
-LEAF = b"""import machine, xbee
+# Starts the real firmware with a clock that jumps over the 20 s that a new leaf stays awake.
+IMPATIENT_MAIN = b"""import machine, utime
 if machine.reset_cause() == machine.PWRON_RESET:
-    xbee.XBee().sleep_now(600000, True)
+    ticks_ms, start = utime.ticks_ms, utime.ticks_ms()
+    utime.ticks_ms = lambda: ticks_ms() + 20000 * (ticks_ms() - start > 1500)
 """
 needs_bytecode = pytest.mark.skipif(
     not (find_micropython() and compiling.compiler_for((1, 20))), reason="no bytecode here"
@@ -416,17 +418,24 @@ def test_an_rsu_does_not_leave_its_nodes_channel_unasked(radios, network):
     assert "the nodes may still be on channel 26" in warnings_for(rsu, network, 0)
 
 
-@pytest.mark.parametrize("way", ["an open port", "pulses of DTR", "the reset button"])
+@pytest.mark.parametrize("way", ["a pty", "pulses of DTR", "the reset button"])
 def test_a_sleeping_leaf_is_woken_and_flashed(radios, network, monkeypatch, way):
     edit_settings(network.folder / "network.toml", ("node", "leaves"), [2])
+    edit_settings(network.folder / "network.toml", ("node", "reading_s"), 0)
     network = Network.open(network.folder)
-    files = node_files(network, 2) | {"main.py": LEAF}
-    radio = radios(2, saved=wanted_settings(network, 2), files=files, has_dtr=way == "an open port")
-    wait_until(lambda: radio.is_asleep)
-    if way == "pulses of DTR":  # which a pty does not carry
-        monkeypatch.setattr(Line, "pulse_dtr", lambda *_: radio.pulse_wake_pin())
+    files = node_files(network, 2)
+    started = files | {"main.py": IMPATIENT_MAIN + files["main.py"]}
+    radio = radios(2, saved=wanted_settings(network, 2), files=started, has_dtr=way == "a pty")
+
+    def pulse_dtr(*_):  # which a pty does not carry
+        for _ in range(20):
+            radio.pulse_wake_pin()
+            time.sleep(0.03)
+
+    if way == "pulses of DTR":
+        monkeypatch.setattr(Line, "pulse_dtr", pulse_dtr)
     elif way == "the reset button":
-        monkeypatch.setattr(search, "MARGIN_S", 0.1)
         monkeypatch.setattr(logging.getLogger(search.__name__), "warning", lambda _: radio.reset())
+    wait_until(lambda: radio.is_asleep)
     flash_radio(radio, network, 2, confirm=agree)
-    assert (radio.parameters["SM"], files_on(radio)) == (6, node_files(network, 2))
+    assert (radio.parameters["SM"], files_on(radio)) == (6, files)
