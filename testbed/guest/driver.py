@@ -87,8 +87,8 @@ def _watched_send(board: "Any", node: "Any", send: "Any") -> "Any":
     def watched(payload: "Any") -> "Any":
         if isinstance(payload, (bytes, bytearray, str)):
             data = payload.encode() if isinstance(payload, str) else bytes(payload)
-            if len(data) <= node.max_payload:
-                board.sending(bytes(header), data)
+            if len(data) <= node.max_payload and not board.sending(bytes(header), data):
+                return True
         return send(payload)
 
     return watched

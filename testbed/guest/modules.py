@@ -75,7 +75,10 @@ class Time:
         return (ticks + delta) & _TICKS
 
     def ticks_diff(self, later: int, earlier: int) -> int:
-        return ((later - earlier + _HALF_TICKS) & _TICKS) - _HALF_TICKS
+        ahead = later - earlier
+        if -_HALF_TICKS <= ahead < _HALF_TICKS:  # the simulator's most frequent call, so kept short
+            return ahead
+        return ((ahead + _HALF_TICKS) & _TICKS) - _HALF_TICKS
 
     def sleep_ms(self, ms: int) -> None:
         self.sleep_us(ms * 1000)

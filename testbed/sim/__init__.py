@@ -6,6 +6,8 @@ __all__ = [
     "engines",
     "medium",
     "pipelines",
+    "power",
+    "rsu",
     "scenario",
     "station",
     "tally",

@@ -17,8 +17,8 @@ from testbed.air import AirFrame, RadioModel
 from testbed.sim.attacks import Attack
 from testbed.sim.medium import Frame
 from testbed.sim.pipelines import Pipelines
+from testbed.sim.power import Power
 from testbed.sim.scenario import DaemonStop, Scenario
-from testbed.sim.station import Power
 from testbed.sim.tally import Tally
 from testbed.sim.world import World
 from testbed.topology.link_file import DEFAULT_PDR, read_links

@@ -5,10 +5,12 @@ testbed/guest/modules.py gives it.
 """
 
 import builtins
+import ctypes
 import importlib
 import marshal
 import sys
 import tempfile
+import threading
 from collections.abc import Mapping
 from functools import cache, lru_cache
 from importlib import resources
@@ -19,7 +21,7 @@ from typing import Any, Protocol
 from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.vocabulary import DOUBTFUL_BUILTINS
 from testbed.guest import modules, peripherals
-from testbed.interpreters.child import BYTECODE_VERSION, Board, Interpreter
+from testbed.interpreters.child import BYTECODE_VERSION, Board, GuestEnded, Interpreter
 from testbed.peripherals.file_system import FileSystem
 
 _DRIVER = "_driver"
@@ -35,11 +37,18 @@ _GC = SimpleNamespace(collect=lambda: None, enable=lambda: None, disable=lambda:
 _BUILTINS = {name: one for name, one in vars(builtins).items() if name not in DOUBTFUL_BUILTINS}
 
 
+class Aborted(BaseException):
+    """What `Engine.run` raises after `abort`."""
+
+
 class Engine(Protocol):
     files: FileSystem
 
     def run(self, board: Board, told: bool) -> None:
         """From one reset on. It returns only if the program ends; the board stops it by raising."""
+
+    def abort(self) -> None:
+        """From another thread, while the program computes and calls nothing."""
 
     def close(self) -> None: ...
 
@@ -63,13 +72,24 @@ class ChildEngine:
             metered,
         )
         self.files = FileSystem(files, self._flash, seed)
+        self._interpreter: Interpreter | None = None
 
     def run(self, board: Board, told: bool) -> None:
         interpreter = Interpreter(board, self._flash, self._micropython, metered=self._metered)
+        self._interpreter = interpreter
         try:
             interpreter.execute(f"import _board, {_DRIVER}; {_DRIVER}.run(_board, {told}, True)")
+        except GuestEnded:
+            if self._interpreter:
+                raise
+            raise Aborted from None
         finally:
             interpreter.close()
+
+    def abort(self) -> None:
+        interpreter, self._interpreter = self._interpreter, None
+        if interpreter:
+            interpreter.kill()
 
     def close(self) -> None:
         self._folder.cleanup()
@@ -79,9 +99,14 @@ class LocalEngine:
     def __init__(self, image: Mapping[str, bytes], seed: int) -> None:
         self.files = FileSystem(image, None, seed)
         self._has_idle = b"idle" in image[_BOOT_FILE]
+        self._thread = threading.get_ident()
 
     def run(self, board: Board, told: bool) -> None:
         _Importer(board, self.files.files).load(_DRIVER).run(board, told, self._has_idle)
+
+    def abort(self) -> None:
+        thread = ctypes.c_ulong(self._thread)
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(Aborted))
 
     def close(self) -> None:
         pass

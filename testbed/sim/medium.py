@@ -12,6 +12,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import AtValue, wanted_settings
 from rsu_decoder.schemes.delay_model import SPEED
 from testbed import air
+from testbed.embedding import Embedder
 from testbed.sim.tally import Tally
 from testbed.sim.tally import Trail as Trail
 from testbed.step_cost import step_cost
@@ -75,6 +76,7 @@ class Medium(air.Timeline):
         self.data_prefix = wire.prefix(config.kind, config.seal, config.network)
         self.work_us = cache(partial(_work_us, network, cpu_speed))
         """From the size of an application's payload."""
+        self.embedder = Embedder(network)
         self._at_settings = at_settings or {}
 
     def add_radio(

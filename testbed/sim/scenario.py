@@ -13,7 +13,7 @@ from rsu_decoder.recovery.result import NodePath
 from rsu_decoder.schemes.delay_model import SPEED
 from testbed.air import RadioModel
 from testbed.sim.attacks import Attack
-from testbed.sim.station import Power
+from testbed.sim.power import Power
 from testbed.topology.model import Topology
 from testbed.topology.track import MAX_DURATION_S
 

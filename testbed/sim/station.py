@@ -5,27 +5,26 @@ back to the simulator, and an event switches in again. Work on a packet only mov
 clock ahead of the medium's. The node lets the medium catch up before anything that others can see.
 """
 
-import math
 import re
 from collections import deque
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from greenlet import getcurrent, greenlet
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.network.radio_setup import AtValue
+from rsu_decoder.recovery.result import NodePath
 from testbed import air
 from testbed.guest.modules import Machine
 from testbed.interpreters.child import TICKS_MASK
 from testbed.peripherals.calls import Peripherals
 from testbed.peripherals.file_system import PowerCut
 from testbed.peripherals.wiring import Wiring
-from testbed.sim.engines import Engine
+from testbed.sim.engines import Aborted, Engine
 from testbed.sim.medium import Frame, Medium, is_beacon
+from testbed.sim.power import Meter, Power
 from testbed.sim.tally import Standing, Trail
 
 _MAX_TRAILS = 256  # far more packets than a node keeps waiting
@@ -37,6 +36,7 @@ _PROGRAM_SLEEP, _EALREADY = 6, 7114
 _ID_MASK = (1 << 8 * (wire.HOPS_AT - wire.SEQ_AT)) - 1
 _DROPS = ("queue_full", "hop_limit", "malformed")
 _PLACE = re.compile(r'File "(?:.*/)?([^"/]*)", line (\d+)')
+_T = TypeVar("_T")
 _abandoned: list[greenlet] = []  # collecting one would run it again
 
 Tamper = Callable[["Station", bytes, bytes, Frame], bytes | None]
@@ -44,32 +44,6 @@ Tamper = Callable[["Station", bytes, bytes, Frame], bytes | None]
 
 None is to send it as it is, and no bytes is to drop it.
 """
-
-
-@dataclass(frozen=True, kw_only=True)
-class Power:
-    """Sleep and its cost. Every figure is assumed; none was measured on a radio."""
-
-    receive_ma: float = 17.0
-    send_ma: float = 40.0
-    sleep_ua: float = 2.0
-    battery_mah: float = 2500.0
-    wake_ms: float = 10.0
-    """From the end of a sleep until the program goes on, at the current of receiving."""
-    ticks_count_sleep: bool = False
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not 0 <= value < math.inf or (name == "receive_ma" and not value):
-                raise InputError(f"{name} is {value!r}; give a positive number")
-
-    def battery_days(self, awake_share: float, sending_share: float) -> float:
-        mean_ma = (
-            self.send_ma * sending_share
-            + self.receive_ma * (awake_share - sending_share)
-            + self.sleep_ua / 1000 * (1 - awake_share)
-        )
-        return self.battery_mah / mean_ma / 24
 
 
 class _Stopped(BaseException):
@@ -88,11 +62,12 @@ class Station:
         told: bool = False,
         settings: Mapping[str, AtValue] | None = None,
         wiring: Wiring | None = None,
-        power: Power = Power(),
+        power: Power = Power(),  # noqa: B008 (frozen)
     ) -> None:
         self.medium, self.node, self.files = medium, node, engine.files
         self.radio, self.parameters = medium.add_radio(node, self._hear, settings)
         self.radio.switch(False)
+        self.meter = Meter(medium, self.radio)
         self.tamper: Tamper | None = None
         self.next_reading: Callable[[int], tuple[bytes | None, int]] | None = None
         """For the simulator's application. From the time: what to send, and when to ask again."""
@@ -100,7 +75,8 @@ class Station:
         self.errors: dict[tuple[str, int, str], int] = {}
         """How often the program raised each exception, by file, line and text."""
         self.receive_delay_us = 0
-        self.is_on = False
+        self.is_on = self.is_muted = False
+        """A muted node's application sends nothing, and does not notice."""
         self.boots = 0
         self._engine, self._told, self._power = engine, told, power
         self._peripherals = Peripherals(engine.files, wiring or Wiring(), self._now_s)
@@ -109,7 +85,7 @@ class Station:
         self._simulator = getcurrent()
         self._turn = 0  # counts waits and resets, so that an alarm for an earlier one is ignored
         self._life = 0  # the same for resets alone
-        self._is_idle = self._is_stopping = self._woke_by_pin = False
+        self._is_idle = self._is_computing = self._is_stopping = self._woke_by_pin = False
         self._clock_us = self._ticks_offset_us = self._still_calls = 0
         self._awaited: air.Send | None = None
         self._watchdog_us = self._watchdog_due_us = self._pause_ms = 0
@@ -117,18 +93,16 @@ class Station:
         self._orders: deque[Any] = deque()
         self._route: tuple[int, bytes] | None = None
         self._current: Frame | None = None
-        self._earlier: dict[bytes, Frame] = {}
+        self._copies: dict[bytes, dict[NodePath, Frame]] = {}  # those received, by their header
         self._own: dict[bytes, Trail] = {}
         self._newest: Trail | None = None
         self._refused, self._reset_cause = b"", Machine.PWRON_RESET
-        self._meter = Meter(medium)
 
     # What the simulator does to it.
 
     def power(self, on: bool) -> None:
         if on != self.is_on:
             self.is_on = on
-            self._meter.set(is_on=on)
             self.reset()
 
     def reset(self, cause: int = Machine.PWRON_RESET) -> None:
@@ -158,13 +132,14 @@ class Station:
     def is_at_rest(self) -> bool:
         return self._is_idle and not (self._orders or self.radio.is_sending)
 
-    def start_metering(self) -> None:
-        self._meter.start(self.radio.sending_us)
+    @property
+    def computation(self) -> int | None:
+        """While the program runs, a number that changes each time it waits. For any thread."""
+        return self._turn if self._is_computing else None
 
-    def power_use(self) -> tuple[float, float] | None:
-        """Since `start_metering`: its share of time awake, and the days that a battery lasts."""
-        shares = self._meter.shares(self.radio.sending_us)
-        return shares and (shares[0], self._power.battery_days(*shares))
+    def abort(self) -> None:
+        """From any thread: end the run, which this node's program is holding up."""
+        self._engine.abort()
 
     def _order(self, order: Any) -> None:
         self._orders.append(order)
@@ -197,18 +172,25 @@ class Station:
         if self._route:
             self._orders.appendleft(self._route)
         self._simulator, self._program = getcurrent(), greenlet(self._run_program)
-        self._program.switch()
+        self._resume(self._turn)
 
     def _run_program(self) -> None:
-        with suppress(_Stopped):
+        try:
             self._engine.run(self, self._told)
+        except _Stopped:
+            pass
+        except Aborted:
+            raise InputError(
+                f"the program on node {self.node} computes without end, so time cannot go on; "
+                "an application must return from setup and from its callbacks, and use node.every"
+            ) from None
 
     def _stop_program(self) -> None:
         program, self._program = self._program, None
         self._turn += 1
         self._life += 1
         self._is_idle = False
-        self._meter.set(is_asleep=False)
+        self.meter.enter("awake" if self.is_on else "off")
         if program:
             self._is_stopping, self._still_calls = True, 0
             program.throw(_Stopped)
@@ -238,8 +220,10 @@ class Station:
             self._clock_us = self.medium.now_us
 
     def _resume(self, turn: int) -> None:
-        if turn == self._turn and self._program:
+        if turn == self._turn and self._program is not None:
+            self._is_computing = True
             self._program.switch()
+            self._is_computing = False
 
     def _stir(self) -> None:
         """End an idle wait, once the node has finished the work before it."""
@@ -317,7 +301,7 @@ class Station:
             self._clock_us += self._work_us.beacon if is_beacon(packet) else self._work_us.other
             return frame
         self._current = frame
-        _remember(self._earlier, packet[: wire.HEADER_BYTES], frame)
+        _remember(self._copies, packet[: wire.HEADER_BYTES], {}).setdefault(frame.trail.path, frame)
         return frame
 
     def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None:
@@ -355,6 +339,7 @@ class Station:
         return self.parameters.atcmd(command, value)
 
     def urandom(self, size: int) -> bytes:
+        self._note_still_call()
         return self.medium.rng.randbytes(size)
 
     def uart_read(self) -> bytes:
@@ -363,6 +348,7 @@ class Station:
 
     def uart_write(self, data: bytes) -> None:
         """Nothing is wired to the UART, but the exceptions that are printed there are kept."""
+        self._note_still_call()
         if data.startswith(b"Traceback"):
             self._note_error(data.decode(errors="replace"))
 
@@ -419,11 +405,11 @@ class Station:
             self.sleep(0)
             return (self._clock_us - start_us) // 1000
         self.radio.switch(False)
-        self._meter.set(is_asleep=True)
+        self.meter.enter("asleep")
         if not self._power.ticks_count_sleep:
             self._ticks_offset_us -= end_us - self._clock_us
         self._wait(end_us)
-        self._meter.set(is_asleep=False)
+        self.meter.enter("awake")
         self.sleep(round(1000 * self._power.wake_ms))
         self.radio.switch(True)
         self.feed_watchdog()
@@ -443,8 +429,11 @@ class Station:
         """Until the reading after that."""
         return self._pause_ms
 
-    def sending(self, header: bytes, payload: bytes) -> None:
-        """`header` has the id of the packet before this one."""
+    def sending(self, header: bytes, payload: bytes) -> bool:
+        """`header` has the id of the packet before this one. Returns whether to send it."""
+        self._note_still_call()
+        if self.is_muted:
+            return False
         seq = int.from_bytes(header[wire.SEQ_AT : wire.HOPS_AT], "big") + 1 & _ID_MASK
         standing = self.standing(self.node)
         packet = self.medium.tally.sent(self.node, seq, payload, self._clock_us, standing)
@@ -452,6 +441,7 @@ class Station:
         self._clock_us += sealing_us
         self._current, self._newest = None, Trail((self.node,), False, False, packet, sealing_us)
         _remember(self._own, seq.to_bytes(wire.HOPS_AT - wire.SEQ_AT, "big"), self._newest)
+        return True
 
     def counted(self, name: str) -> None:
         self.medium.tally.node_counters[name] += 1
@@ -469,7 +459,7 @@ class Station:
 
     def _follow(self, dest: bytes, packet: bytes) -> tuple[bytes, Trail]:
         """A data packet as it leaves, which an attacker may change, with its trail."""
-        origin = self._origin(packet)
+        origin = self._origin(dest, packet)
         if origin:
             trail = origin.trail
         else:
@@ -488,42 +478,28 @@ class Station:
         trail = Trail(trail.path, is_tampered, trail.is_report, trail.packet, spent_us, *trail[5:])
         return packet if forged is None else forged, trail
 
-    def _origin(self, packet: bytes) -> Frame | None:
+    def _origin(self, dest: bytes, packet: bytes) -> Frame | None:
         """The frame that this outgoing packet was made from, if it is being relayed."""
-        header = packet[: wire.HOPS_AT] + bytes((packet[wire.HOPS_AT] - 1 & 255,))
+        hops = packet[wire.HOPS_AT]
+        header = packet[: wire.HOPS_AT] + bytes((hops - 1 & 255,))
+        copies = list(self._copies.get(header, {}).values())
         if self._current and self._current.payload.startswith(header):
-            return self._current
-        return self._earlier.get(header)
+            if len(copies) == 1:
+                return self._current
+            copies.insert(0, self._current)
+        if len(copies) > 1:  # they came by different routes, and only the field tells which it is
+            head = max(self.medium.node_at.get(dest, wire.RSU), wire.RSU)
+            before_field = packet[: -self.medium.network.shared_config.field_bytes(hops)]
+            for copy in copies:
+                path = (*copy.trail.path, head)
+                is_whole = len(path) == hops + 1  # an attacker may have hidden its hop
+                if is_whole and packet.endswith(self.medium.embedder.field(path, before_field)):
+                    return copy
+        return copies[0] if copies else None
 
 
-class Meter:
-    """How long a node has been switched on, and how much of that asleep."""
-
-    def __init__(self, medium: Medium) -> None:
-        self._medium = medium
-        self._is_on = self._is_asleep = False
-        self.start(0)
-
-    def start(self, sending_us: int) -> None:
-        self._since_us, self._sent_before_us = self._medium.now_us, sending_us
-        self._on_us = self._asleep_us = 0
-
-    def set(self, *, is_on: bool | None = None, is_asleep: bool | None = None) -> None:
-        passed_us, self._since_us = self._medium.now_us - self._since_us, self._medium.now_us
-        self._on_us += passed_us * self._is_on
-        self._asleep_us += passed_us * (self._is_on and self._is_asleep)
-        self._is_on = self._is_on if is_on is None else is_on
-        self._is_asleep = self._is_asleep if is_asleep is None else is_asleep
-
-    def shares(self, sending_us: int) -> tuple[float, float] | None:
-        """Of its time switched on: awake, and sending."""
-        self.set()
-        if not self._on_us:
-            return None
-        return 1 - self._asleep_us / self._on_us, (sending_us - self._sent_before_us) / self._on_us
-
-
-def _remember(table: dict[bytes, Any], key: bytes, value: Any) -> None:
-    table.setdefault(key, value)
-    if len(table) > _MAX_TRAILS:
+def _remember(table: dict[bytes, _T], key: bytes, value: _T) -> _T:
+    """As `setdefault`, forgetting the oldest."""
+    if key not in table and len(table) == _MAX_TRAILS:
         del table[next(iter(table))]
+    return table.setdefault(key, value)

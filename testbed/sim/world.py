@@ -1,5 +1,6 @@
 """A whole simulated network: nodes that come and go, their traffic, and the RSUs."""
 
+import random
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -10,6 +11,7 @@ from typing import Any, Protocol
 
 from node_firmware import wire
 from rsu_decoder.common.progress import Progress, silent
+from rsu_decoder.common.worker import Worker
 from rsu_decoder.firmware_image.sources import APP_FILE, CONFIG_FILE, node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import FAST_RSU_BAUD, line_baud, wanted_settings
@@ -23,6 +25,8 @@ from testbed.sim.scenario import Scenario
 from testbed.sim.station import Station
 from testbed.sim.tally import CAUSES, Standing, Tally, Trail
 from testbed.topology.model import Topology, hops_to_rsu
+
+MAX_COMPUTING_S = 10  # of real time
 
 _SECOND_US = 1_000_000
 _SLICE_US = 100_000
@@ -83,9 +87,10 @@ class World:
         self._hops_step: int | None = None  # the slice of time that `_hops` is for
         self._numbers = count(1)
         self._has_own_apps = bool(scenario.apps or network.settings.apps)
-        self._power_use: dict[int, tuple[float, float]] = {}
+        self._shares: dict[int, tuple[float, float]] = {}
 
     def __enter__(self) -> "World":
+        self._overseer = Worker("simulation", self._end_endless_loops)
         try:
             self._schedule()
         except BaseException:
@@ -94,6 +99,7 @@ class World:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._overseer.stop()
         for station in self.nodes.values():
             station.close()
 
@@ -112,6 +118,8 @@ class World:
         if self.scenario.paths:
             self._send_along_paths(progress)
             return
+        for station in self.nodes.values():  # the rest of the run is for the packets under way
+            medium.at(end_us + _SLICE_US, setattr, station, "is_muted", True)
         while medium.now_us < end_us + _DRAIN_US:
             self._run(medium.now_us + _SECOND_US)
             progress("simulating", min(medium.now_us, end_us) // _SECOND_US, end_us // _SECOND_US)
@@ -119,7 +127,7 @@ class World:
 
     def summary(self) -> dict[str, Any]:
         self._host.finish()
-        if not self._power_use:
+        if not self._shares:
             self._read_meters()
         traffic = (
             "data_frames data_bytes control_frames control_bytes probe_frames "
@@ -135,9 +143,11 @@ class World:
             "rsu_baud": self._baud(0),
             "virtual_s": round(self.now_s, 3),
             **{name: self.medium.traffic[name] for name in traffic.split()},
-            "awake_share": {node: round(use[0], 6) for node, use in self._power_use.items()},
+            "awake_share": {node: round(pair[0], 6) for node, pair in self._shares.items()},
             "battery_days": {
-                n: round(use[1], 1) for n, use in self._power_use.items() if n in leaves
+                node: round(self.scenario.power.battery_days(*pair), 1)
+                for node, pair in self._shares.items()
+                if node in leaves
             },
             "errors": self._errors(),
             "attackers": {
@@ -168,7 +178,7 @@ class World:
             self.at(stop.at_s, partial(self.rsus[stop.rsu].stop, clean=stop.clean))
             self.at(stop.at_s + stop.for_s, self.rsus[stop.rsu].start)
         for station in self.nodes.values():
-            self.at(scenario.settle_s, station.start_metering)
+            self.at(scenario.settle_s, station.meter.restart)
         self.at(scenario.duration_s, self._read_meters)
 
     def _baud(self, index: int) -> int:
@@ -213,7 +223,9 @@ class World:
     def _engine(self, node: int) -> Engine:
         scenario, seed = self.scenario, self.medium.rng.getrandbits(32)
         app = scenario.apps[node].encode() if node in scenario.apps else self.network.app(node)
-        image = node_image(self.network.node_config(node), app)
+        config = self.network.node_config(node)
+        config.leaf &= not scenario.paths  # a told node must be there to take its orders
+        image = node_image(config, app)
         is_source = scenario.sources is None or node in scenario.sources
         if scenario.paths or not is_source:
             image[APP_FILE] = _QUIET_APP
@@ -237,7 +249,8 @@ class World:
 
     def _readings(self, node: int) -> Callable[[int], tuple[bytes | None, int]]:
         """One node's schedule: from the end of settling, at a phase of its own or at random."""
-        scenario, rng = self.scenario, self.medium.rng
+        scenario = self.scenario
+        rng = random.Random(f"{scenario.seed}/{node}")  # the same traffic, whatever else differs
         interval_us, end_us = 1e6 * (scenario.interval_s or 1), 1e6 * scenario.duration_s
         due_us = 1e6 * scenario.settle_s + rng.uniform(0, interval_us)
         boots = 0
@@ -271,10 +284,10 @@ class World:
             stations[0].send(self._payload())
             start_us = medium.now_us
             self._run(start_us + _SLICE_US)
-            # A send that failed is tried again within a second.
-            while not all(station.is_at_rest for station in stations) or (
-                start_us < medium.failed_at_us > medium.now_us - _SECOND_US
-            ):
+            while medium.now_us < start_us + _DRAIN_US:
+                may_retry = medium.failed_at_us > max(start_us, medium.now_us - _SECOND_US)
+                if not may_retry and all(station.is_at_rest for station in stations):
+                    break
                 self._run(medium.now_us + _SLICE_US)
             self._await_replays()
 
@@ -333,8 +346,18 @@ class World:
             self.rsus[-node].switch_off()
 
     def _read_meters(self) -> None:
-        uses = {node: station.power_use() for node, station in sorted(self.nodes.items())}
-        self._power_use = {node: use for node, use in uses.items() if use}
+        shares = {node: station.meter.shares() for node, station in sorted(self.nodes.items())}
+        self._shares = {node: pair for node, pair in shares.items() if pair}
+
+    def _end_endless_loops(self, worker: Worker) -> None:
+        """Virtual time stands still while a program computes, so no watchdog would end one."""
+        before, still_s = None, 0
+        while self._has_own_apps and worker.sleep(1):
+            stations = list(self.nodes.values())
+            now = next(((one, one.computation) for one in stations if one.computation), None)
+            before, still_s = now, still_s + 1 if now == before else 0
+            if now and still_s == MAX_COMPUTING_S:
+                now[0].abort()
 
     def _why_none(self, counts: dict[str, Any]) -> str:
         """Why nothing was delivered."""

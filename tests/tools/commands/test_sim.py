@@ -1,11 +1,15 @@
+import csv
 import json
 import os
 import random
 from itertools import pairwise, product
+from statistics import median
 
 import pytest
 from cli import json_lines, ncee, refusal
 
+from rsu_decoder.common.files import process_lock
+from rsu_decoder.network.network import Network
 from testbed.interpreters.child import find_micropython
 from testbed.sim.attacks import ATTACKS
 
@@ -143,6 +147,7 @@ def test_mistakes_name_their_fix(tmp_path):
     for flags, fix in [
         ((), "--paths, --links"),
         (("--paths", links, "--links", links), "--links does not go with --paths"),
+        (("--links", links, "--assume", "speed=3"), "give one of cpu_speed"),
         (("--links", links, "--blank"), "--blank does not go"),
         (("--mobility", links), "--range"),
         (("--links", links, "--duration", 30), "lower --settle"),
@@ -166,3 +171,36 @@ def test_the_demo_shows_paths_and_a_tally():
         line.startswith("paths recovered") and "(100.00%), 0 wrong" in line for line in lines
     )
     assert "relay 4 " in lines[-1]
+
+
+def test_each_packet_gets_a_row_that_agrees_with_the_summary(tmp_path):
+    flags = "--duration", 100, "--off", "7@80", "--interpreter", "cpython", "--hide-failures"
+    rows_file = tmp_path / "packets.csv"
+    summary = tally(init(tmp_path), "--links", ladder(tmp_path), *flags, "--packets", rows_file)
+    rows = list(csv.DictReader(rows_file.open()))
+    delays_ms = [float(row["latency_ms"]) for row in rows if not row["lost"]]
+    assert (len(rows), len(delays_ms)) == (summary["sent"], summary["delivered"])
+    latency = summary["latency_ms"]
+    assert latency["median"] == pytest.approx(median(delays_ms), abs=0.001)
+    assert latency["air_floor"] < latency["median"] < latency["p99"]
+    assert summary["radio"] == {"channel": "capture", "transmit": "silent", "eagain": False}
+
+
+def test_the_folders_application_runs_and_its_exception_has_a_file_and_a_line(tmp_path):
+    net = init(tmp_path)
+    source = ["def setup(node):", " def tick():", "  node.send('hi')", "  {}['\\x1b']"]
+    write(net, "mine.py", [*source, " node.every(5000, tick)"])
+    Network.open(net).with_app(2, net / "mine.py")
+    links = write(tmp_path, "two.csv", ["1,0,1", "2,1,1"])
+    shown = ncee("sim", net, "--links", links, "--undirected", "--duration", 70).stdout
+    assert shown.count('2 → 1 → RSU  "hi"') == 14
+    assert f"{net / 'mine.py'}, line 4: KeyError" in shown
+    assert "(17 times, on node 2)" in shown and "\x1b" not in shown
+
+
+def test_a_second_simulation_on_one_folder_is_refused(tmp_path):
+    net, paths = init(tmp_path), path_file(tmp_path, [(1, 0)])
+    ncee("sim", net, "--paths", paths)
+    with process_lock(net / ".sim-lock", ""):
+        assert "another simulation is using" in refusal("sim", net, "--paths", paths)
+    assert len(json_lines("log", net, "--sim", "--json")) == 1

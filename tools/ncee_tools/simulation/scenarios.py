@@ -18,8 +18,8 @@ from rsu_decoder.network.network import Network
 from testbed.air import CHANNELS, TRANSMIT_BEHAVIOURS, RadioModel
 from testbed.interpreters.child import find_micropython, need_micropython
 from testbed.sim.attacks import ATTACKS, Attack
+from testbed.sim.power import Power
 from testbed.sim.scenario import Scenario
-from testbed.sim.station import Power
 from testbed.topology.link_file import DEFAULT_PDR, LinkFile, read_links
 from testbed.topology.links import LinkTable
 from testbed.topology.mobility import Mobility
