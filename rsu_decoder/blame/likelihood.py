@@ -1,4 +1,4 @@
-"""Chooses the fewest suspects that explain the mishaps.
+"""Chooses the fewest suspects that explain the faults.
 
 In the model every hop harms a packet now and then by chance, and each culprit harms a share of
 what passes it during a span of slots. A culprit must raise the log-likelihood by more than its
@@ -13,13 +13,12 @@ import numpy as np
 
 from rsu_decoder.blame.history import History
 from rsu_decoder.blame.packets import Array
-from rsu_decoder.blame.placement import Cases
-from rsu_decoder.blame.suspects import SUSPECTS, Role, Suspect, on_routes
+from rsu_decoder.blame.placement import SUSPECTS, Cases, Role, Suspect, suspects_on
 
 _PRICE = {Role.RELAY: 8.0, Role.LINK: 9.0, Role.SOURCE: 10.0, Role.RADIO: 10.0, Role.RSU: 11.0}
 _CHANCE_PRICE = 60.0  # times the share of all packets that chance is said to harm
 _TIE = 3.0  # a suspect is named too, unless it is twenty times less likely than the best
-_PROMISING = 3.0  # two culprits under one relay pay only once both are in, and it is out
+_PROMISING = 3.0  # with two culprits under one relay, only both together beat that relay
 _MIN_EVIDENCE = 2.0  # packets; a suspect with fewer is not looked at
 _MAX_CULPRITS = 16
 _SHORTLIST, _MAX_RIVALS = 4, 12
@@ -38,8 +37,8 @@ class Term(NamedTuple):
 class Culprit(NamedTuple):
     suspects: list[Suspect]
     """The likeliest, and then those that the records cannot tell from it."""
-    is_its: Array
-    """For each case."""
+    is_guilty: Array
+    """For each case, whether this is its likeliest cause."""
     passed: int
     """The sound packets that it carried meanwhile."""
 
@@ -110,7 +109,7 @@ class _Model:
         slot, rsu, route, count = history.traffic
         every = np.arange(len(route)), rsu.astype(int) + Role.RSU
         passed = np.zeros((width + 1) * self._slots)
-        for at, suspect in (every, *on_routes(history.packets.routes, route)):
+        for at, suspect in (every, *suspects_on(history.packets.routes, route)):
             passed += np.bincount(
                 column_of[suspect] * self._slots + slot[at], count[at], len(passed)
             )

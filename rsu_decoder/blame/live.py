@@ -1,10 +1,10 @@
-"""The findings of the last hour, kept up to date by a thread that no record waits for."""
+"""The findings of the last hour, and each node's liveness, for a running daemon."""
 
 import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,7 +15,6 @@ from rsu_decoder.blame.packets import PacketLog
 from rsu_decoder.blame.stored import recall_liveness
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import InputError, StoreError
-from rsu_decoder.common.health import Health
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
@@ -27,70 +26,7 @@ _MAX_PACKETS = 30_000  # twenty minutes of 255 nodes
 _MAX_REPORTS = 2000
 _PAUSE_S = 2.0
 _REST = 30  # times as long as the last look took
-_STUCK_S = 600.0
-
-
-class LiveBlame:
-    """`steady` measures the hour. `on_findings` is called with all of them after each look."""
-
-    def __init__(
-        self,
-        network: Network,
-        steady: Callable[[], float],
-        health: Health,
-        on_findings: Callable[[list[Finding]], None],
-    ) -> None:
-        self.network = network
-        self._steady, self._health, self._on_findings = steady, health, on_findings
-        self._lock = threading.Lock()
-        self._log = PacketLog()
-        self._reports: deque[tuple[float, Report]] = deque(maxlen=_MAX_REPORTS)
-        self._room = min(_MAX_PACKETS, _PACKETS_A_NODE * network.settings.nodes)
-        self._added = 0
-        self._marks: deque[tuple[float, int]] = deque()  # a time, and `_added` before it
-        self._seen: object = None
-        self._stopping = threading.Event()
-        threading.Thread(target=self._run, name="ncee-blame", daemon=True).start()
-
-    def add(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
-        now = self._steady()
-        with self._lock:
-            if not self._marks or now - self._marks[-1][0] > WINDOW_S / 100:
-                self._marks.append((now, self._added))
-            self._log.add(records, self.network)
-            self._added += len(records)
-            self._reports.extend((now, report) for report in reports)
-            if len(self._log) > 2 * self._room:
-                self._log.keep_last(self._room)
-
-    def close(self) -> None:
-        self._stopping.set()
-
-    def _run(self) -> None:
-        with self._health.heartbeat("blame", _STUCK_S) as beat:
-            pause_s = _PAUSE_S
-            while not self._stopping.wait(pause_s):
-                began = time.thread_time()
-                try:
-                    self._look()
-                except Exception as error:  # a fault of ours must not end the daemon
-                    self._health.warn("blame", f"no findings this time; please report {error!r}")
-                pause_s = min(max(_PAUSE_S, _REST * (time.thread_time() - began)), _STUCK_S / 4)
-                beat()
-
-    def _look(self) -> None:
-        since = self._steady() - WINDOW_S
-        with self._lock:
-            while self._marks and self._marks[0][0] < since:
-                self._marks.popleft()
-            recent = self._added - self._marks[0][1] if self._marks else 0
-            reports = [report for at, report in self._reports if at >= since]
-            if self._seen == (self._added, recent, len(reports)):
-                return
-            self._seen = self._added, recent, len(reports)
-            self._log.keep_last(min(recent, self._room))
-            packets = self._log.packets()
-        self._on_findings(findings(packets, self.network, reports))
+_MAX_PAUSE_S = 150.0
 
 
 class RecentFindings:
@@ -154,8 +90,8 @@ class RecentFindings:
             self._seen = state
             self._log.keep_last(min(recent, self._room))
             packets = self._log.packets()
-        found = findings(packets, network, reports)
-        self.pause_s = min(max(_PAUSE_S, _REST * (time.thread_time() - began)), _STUCK_S / 4)
+        found = findings(packets, network, reports, self.liveness.outages)
+        self.pause_s = min(max(_PAUSE_S, _REST * (time.thread_time() - began)), _MAX_PAUSE_S)
         return found
 
     @property

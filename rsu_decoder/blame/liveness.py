@@ -36,6 +36,7 @@ _REVOKING_S = 600.0  # for a revocation to reach every RSU's copy of the folder
 _TOLERANCE = 0.2  # of the mean interval, within which a gap is regular
 _REGULAR_SHARE = 0.6  # packets sent at random times reach this about once in 10,000
 _LEAST_GAPS = 10  # to believe in a pace that the settings do not name
+_SLOW_S, _LEAST_SLOW_GAPS = 30.0, 4  # no burst is so slow, so fewer will do
 _CHURN_PACKETS = 2000  # the share of route changes is taken over about so many
 _LEAST_CHURN_PACKETS = 100
 
@@ -63,17 +64,22 @@ class Rhythm(NamedTuple):
 class Activity:
     """What has been heard of one node."""
 
+    first_heard: float = math.inf
     last_heard: float | None = None
     readings: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=RHYTHM_PACKETS))
     reports: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=RHYTHM_PACKETS))
     longest_pause_s: float = 0.0
     """Between two readings in a row."""
+    app_mark: int | None = None
     rsu: str | None = None
     route: NodePath | None = None
 
 
-def rhythm(network: Network, node: int, activity: Activity) -> Rhythm:
-    options = [_reading_rhythm(network, node, activity), _report_rhythm(network, activity)]
+def rhythm(network: Network, node: int, activity: Activity, least_readings: int = 0) -> Rhythm:
+    """Until it has sent `least_readings`, a node goes by its reports alone."""
+    options = [_report_rhythm(network, activity)]
+    if len(activity.readings) >= least_readings:
+        options.append(_reading_rhythm(network, node, activity))
     known = [option for option in options if option]
     interval_s, limit_s = min(known, key=lambda one: one[1], default=(None, None))
     chosen_s = network.settings.rsu.silent_s
@@ -83,19 +89,22 @@ def rhythm(network: Network, node: int, activity: Activity) -> Rhythm:
 def _reading_rhythm(network: Network, node: int, activity: Activity) -> tuple[float, float] | None:
     reading_s, gaps = network.settings.node.reading_s, _gaps(activity.readings)
     pace_s = _steady_pace(gaps)
-    if not gaps and reading_s and network.app_path(node) is None:
+    runs_default_app = network.app_path(node) is None and not activity.app_mark
+    if runs_default_app and not gaps:
         pace_s = reading_s
     if not pace_s:
         return None
     limit_s = max(_MIN_SILENT_S, _MISSED_READINGS * pace_s)
-    if abs(pace_s - reading_s) > _TOLERANCE * reading_s:
-        if len(gaps) < _LEAST_GAPS:
+    if not runs_default_app or abs(pace_s - reading_s) > _TOLERANCE * reading_s:
+        if len(gaps) < (_LEAST_GAPS if pace_s < _SLOW_S else _LEAST_SLOW_GAPS):
             return None
         limit_s = max(limit_s, 2 * activity.longest_pause_s)  # it may send in long bursts
-    # If it has been heard long after its last reading, only its application has gone quiet.
-    last_reading = activity.readings[-1][0] if activity.readings else -math.inf
-    is_paused = activity.last_heard is not None and activity.last_heard - last_reading > 2 * pace_s
-    return None if is_paused else (pace_s, limit_s)
+    # If it has been heard long after a reading was due, only its application has gone quiet.
+    if activity.readings:
+        overdue = activity.readings[-1][0] + 2 * pace_s
+    else:
+        overdue = activity.first_heard + limit_s
+    return None if (activity.last_heard or -math.inf) > overdue else (pace_s, limit_s)
 
 
 def _report_rhythm(network: Network, activity: Activity) -> tuple[float, float] | None:
@@ -159,15 +168,17 @@ class Liveness:
             for report in reports:
                 record = report.record
                 if record.time is not None and record.fresh:
-                    arrivals = self._hear(record, record.time).reports
-                    if not arrivals or record.time > arrivals[-1][0]:
-                        arrivals.append((record.time, record.seq))
+                    activity = self._hear(record, record.time)
+                    if not activity.reports or record.time > activity.reports[-1][0]:
+                        activity.reports.append((record.time, record.seq))
+                        activity.app_mark = report.app_mark
 
     def shift(self, by_s: float) -> None:
         """The wall clock has stepped, which must age nothing."""
         with self._lock:
             self._started += by_s
             for one in self._nodes.values():
+                one.first_heard += by_s
                 one.last_heard = None if one.last_heard is None else one.last_heard + by_s
                 for arrivals in (one.readings, one.reports):
                     for _ in range(len(arrivals)):
@@ -216,6 +227,8 @@ class Liveness:
         is_sure = record.path and record.status != "guess"
         for node in record.path[:-1] if record.path and is_sure else (record.source,):
             activity = nodes[node]
+            if activity.last_heard is None:
+                activity.first_heard = time
             if activity.last_heard is None or time > activity.last_heard:
                 activity.last_heard, activity.rsu = time, record.rsu
         if time < self._started:

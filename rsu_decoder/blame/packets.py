@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsu_decoder.blame.loop_remarks import loop_in
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
-from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.recovery.result import NodePath, first_cycle
 
 Array = NDArray[Any]
 
@@ -29,11 +28,10 @@ class Fate(IntEnum):
     MISFIT = 1
     """It arrived, but no path explains its field, or the radio that was heard contradicts it."""
     LOOPED = 2
+    """This and those above are genuine: the first copy of a packet that its source sent."""
     BAD_SEAL = 3
-    BAD_LOOP = 4
-    """A bad seal, and a field that claims a loop."""
-    REPEAT = 5
-    REPLAY = 6
+    REPEAT = 4
+    REPLAY = 5
 
 
 @dataclass(frozen=True)
@@ -51,9 +49,16 @@ class Packets:
     """A row of `routes`. Unless the packet is sound, it is only a claim."""
     routes: Array
     """A path in each row, followed by zeros: at least the RSU's own."""
+    rsu_names: Sequence[str | None]
+    """What each number in `rsu` stands for."""
 
     def __len__(self) -> int:
         return len(self.time)
+
+    @property
+    def is_genuine(self) -> Array:
+        is_genuine: Array = self.fate <= Fate.LOOPED
+        return is_genuine
 
     def path(self, route: int) -> NodePath:
         row = self.routes[route].tolist()
@@ -64,25 +69,27 @@ def proves_paths(network: Network) -> bool:
     return network.settings.seal == "path"
 
 
-def judge(record: Record, network: Network) -> tuple[Fate, NodePath | None]:
+def classify(record: Record, network: Network) -> tuple[Fate, NodePath | None]:
     """A record's fate, and the path that goes with it."""
     if record.duplicate:
         return Fate.REPLAY if record.seal == "replay" else Fate.REPEAT, None
     path = None if record.status == "guess" else record.path
-    if record.loop:
-        loop: NodePath | None = record.loop
-    elif path and len(set(path)) < len(path):
-        loop = path
-    else:
-        loop = loop_in(record.detail, network) if record.detail else None
     if record.seal == "bad":
-        return (Fate.BAD_LOOP, loop) if loop else (Fate.BAD_SEAL, path)
-    if loop:
+        return Fate.BAD_SEAL, path
+    if loop := record.loop or (path if path and first_cycle(path) else None):
         return Fate.LOOPED, loop
     is_contradicted = path and record.last_relay not in (None, path[-2])
     if record.status == "inconsistent" or (is_contradicted and not proves_paths(network)):
         return Fate.MISFIT, None
     return Fate.SOUND, path
+
+
+def hops_of(routes: Array, route: Array) -> Iterator[tuple[int, Array, Array, Array]]:
+    """For each hop count: the positions in `route` that go so far, their senders and receivers."""
+    at = np.arange(len(route))
+    for hop in range(routes.shape[1] - 1):
+        at = at[routes[route[at], hop] > 0]
+        yield hop, at, routes[route[at], hop].astype(np.int64), routes[route[at], hop + 1]
 
 
 def route_table(paths: Sequence[NodePath]) -> Array:
@@ -106,7 +113,7 @@ class PacketLog:
     def add(self, records: Iterable[Record], network: Network) -> None:
         paths, rsus = self._paths, self._rsus
         for record in records:
-            fate, path = judge(record, network)
+            fate, path = classify(record, network)
             route = paths.setdefault(path or (), len(paths))
             rsu = rsus.get(record.rsu, MAX_RSUS - 1)
             if len(rsus) < MAX_RSUS:
@@ -139,4 +146,5 @@ class PacketLog:
             fate=(rest >> 16).astype(np.uint8),
             route=rest >> 24,
             routes=route_table(list(self._paths)),
+            rsu_names=list(self._rsus),
         )

@@ -1,7 +1,9 @@
-"""Reads a database's records straight into columns. Those that are alike are judged once."""
+"""Reads a database's records straight into columns. Those that are alike are sorted once."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -18,14 +20,16 @@ from rsu_decoder.blame.packets import (
     Array,
     Fate,
     Packets,
-    judge,
+    classify,
     proves_paths,
     route_table,
 )
+from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.network.network import Network
+from rsu_decoder.pipeline.packet import MalformedPacketError, PacketFormat
 from rsu_decoder.pipeline.record import Record
-from rsu_decoder.recovery.result import NodePath
+from rsu_decoder.recovery.result import NodePath, first_cycle
 from rsu_decoder.store.query import (
     Filter,
     last_heard,
@@ -40,13 +44,17 @@ MAX_RECORDS = 5_000_000
 """The newest are taken: two days of 255 nodes."""
 _REPORTS = 20_000
 _NO_TIME = -(2**62)
+_IS_OLD_LOOP = "loop IS NULL AND path IS NULL AND detail LIKE '%routing loop%'"
+_OLD_LOOP = re.compile(r"routing loop(?:: |.*?on the route )([^;]+)")
 _COLUMNS = (
     f"coalesce(CAST(time * 1000 AS INTEGER), {_NO_TIME})",
     f"(seq << 22) | (source << 14) | ((hops & 63) << 8) | coalesce(last_relay, {UNKNOWN})",
     # Most records differ only in their path.
     "CASE WHEN status = 'unique' AND detail IS NULL AND seal IS NOT 'bad' AND NOT duplicate "
     "THEN coalesce(path || '|' || rsu, path) "
-    "ELSE printf('%s|%s|%s|%s|%d|%s', path, rsu, status, seal, duplicate, hex(detail)) END",
+    "ELSE printf('%s|%s|%s|%s|%d|%s|%s|%s', path, rsu, status, seal, duplicate, loop, "
+    f"CASE WHEN {_IS_OLD_LOOP} THEN hex(detail) END, "
+    f"CASE WHEN {_IS_OLD_LOOP} THEN hex(packet) END) END",
 )
 
 
@@ -54,7 +62,8 @@ def stored_findings(
     database: Path, network: Network, wanted: Filter, progress: Progress = silent
 ) -> list[Finding]:
     packets = stored_packets(database, network, wanted, progress)
-    return findings(packets, network, list(stored_reports(database, wanted, _REPORTS)))
+    reports = list(stored_reports(database, wanted, _REPORTS))
+    return findings(packets, network, reports, stored_outages(database, wanted.since))
 
 
 def stored_liveness(
@@ -88,8 +97,8 @@ def stored_packets(
     rsus: dict[str | None, int] = {}
     table = np.zeros((4, len(kinds)), np.int64)
     for text, index in kinds.items():
-        record = _as_record(text)
-        its_fate, path = judge(record, network)
+        record = _as_record(text, network)
+        its_fate, path = classify(record, network)
         its_rsu = min(rsus.setdefault(record.rsu, len(rsus)), MAX_RSUS - 1)
         last = path[-2] if path and its_fate == Fate.SOUND else UNKNOWN
         table[:, index] = its_fate, paths.setdefault(path or (), len(paths)), its_rsu, last
@@ -98,7 +107,9 @@ def stored_packets(
     if not proves_paths(network):
         is_contradicted = (claimed != heard) & (claimed != UNKNOWN) & (heard != UNKNOWN)
         fate[is_contradicted], route[is_contradicted] = Fate.MISFIT, NO_ROUTE
-    return Packets(time, source, seq, hops, heard, rsu, fate, route, route_table(list(paths)))
+    return Packets(
+        time, source, seq, hops, heard, rsu, fate, route, route_table(list(paths)), list(rsus)
+    )
 
 
 def _columns(times: str, numbers: str, texts: list[str], kinds: dict[str, int]) -> list[Array]:
@@ -113,11 +124,12 @@ def _columns(times: str, numbers: str, texts: list[str], kinds: dict[str, int]) 
     ]
 
 
-def _as_record(text: str) -> Record:
+def _as_record(text: str, network: Network) -> Record:
     parts: list[Any] = text.split("|")
-    path, rsu, status, seal, duplicate, detail = (
-        parts + ["", "", "unique", "", "0", ""][len(parts) :]
+    path, rsu, status, seal, duplicate, loop, detail, packet = (
+        parts + ["", "", "unique", "", "0", "", "", ""][len(parts) :]
     )
+    sentence = bytes.fromhex(detail).decode(errors="replace")
     return Record(
         time=None,
         source=0,
@@ -125,8 +137,24 @@ def _as_record(text: str) -> Record:
         hops=0,
         status=status,
         path=read_path(path) if path else None,
-        detail=bytes.fromhex(detail).decode(errors="replace"),
         seal=seal or None,
         duplicate=duplicate == "1",
         rsu=rsu or None,
+        loop=read_path(loop) if loop else _old_loop(sentence, packet, network),
     )
+
+
+def _old_loop(detail: str, packet_hex: str, network: Network) -> NodePath | None:
+    """Rows from before the column `loop` have the route only in a sentence.
+
+    The list scheme's sentence has names, which may have changed since, so its packet is read again.
+    """
+    if detail.startswith("routing loop: ") and packet_hex:
+        with suppress(MalformedPacketError):
+            packet = PacketFormat(network.shared_config).parse(bytes.fromhex(packet_hex))
+            return network.path_finder()(packet, None).loop
+    with suppress(InputError):
+        if match := _OLD_LOOP.search(detail):
+            route = (*map(network.find_node, match[1].split(" → ")[:-1]), 0)
+            return route if first_cycle(route) and all(route[:-1]) else None
+    return None

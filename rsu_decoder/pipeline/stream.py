@@ -10,14 +10,6 @@ from rsu_decoder.pipeline.report import Report
 from rsu_decoder.serial_api.frames import Event, EventStream, Received
 
 
-def packet_decoder(
-    network: Network, algorithm: str | None, list_size: int | None, guard: RepeatGuard | None = None
-) -> PacketDecoder:
-    """What is not given comes from the network's settings."""
-    rsu = network.settings.rsu
-    return PacketDecoder(network, algorithm or rsu.algorithm, list_size or rsu.list_size, guard)
-
-
 class StreamDecoder:
     """Tells AP=1 from AP=2 by itself. However the bytes are chunked, the records are the same."""
 
@@ -29,7 +21,7 @@ class StreamDecoder:
         guard: RepeatGuard | None = None,
     ) -> None:
         self._events = EventStream()
-        self._packets = packet_decoder(network, algorithm, list_size, guard)
+        self._packets = PacketDecoder(network, algorithm, list_size, guard)
 
     @property
     def skipped(self) -> Counter[str]:

@@ -1,6 +1,7 @@
-"""Relays that misbehave. Each has more than a captured node: all that makes another path's field.
+"""Relays that misbehave.
 
-Only seals are out of its reach, so where a field is its own seal it has no key but its own.
+Each is given more than a captured node would have: every signature, so that it can write the field
+of any path. It has no key but its own, so it cannot forge a seal or another node's part of a chain.
 """
 
 from collections import Counter
@@ -22,6 +23,10 @@ _MAX_CHOICES = 256  # far more packets than a node keeps waiting
 class Attack(NamedTuple):
     kind: str
     share: float = 1.0
+    since_s: float = 0.0
+    """Until then the relay is honest."""
+    source: int | None = None
+    """The only node whose packets it attacks; None for all."""
 
 
 class Attacks:
@@ -43,6 +48,9 @@ class Attacks:
         picked: dict[bytes, bool] = {}
 
         def tamper(station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes | None:
+            is_target = attack.source in (None, packet[wire.SOURCE_AT])
+            if not is_target or station.medium.now_us < 1e6 * attack.since_s:
+                return None
             key = packet[: wire.HOPS_AT]
             if key not in picked:
                 picked[key] = attack.share == 1 or station.medium.rng.random() < attack.share

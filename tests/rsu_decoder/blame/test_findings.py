@@ -1,25 +1,26 @@
-"""Blame, on simulated runs and on records made by hand."""
+"""Blame, on simulated runs and on records that are made up to show one rule each."""
 
 import random
+from collections import Counter
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from networks import make_settings
+from rig import travel
 from roadside import record
 
 from rsu_decoder.blame.analysis import findings
 from rsu_decoder.blame.packets import PacketLog
-from rsu_decoder.blame.stored import stored_packets
+from rsu_decoder.blame.stored import stored_findings, stored_packets
 from rsu_decoder.network.create import new_network
+from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.query import Filter
+from rsu_decoder.store.query import Filter, Outage
 from rsu_decoder.store.store import Store
-from testbed.sim.attacks import Attack
-from testbed.sim.blame_trial import blame_trial, findings_of, is_named
-from testbed.sim.trial import run_trial
-from testbed.topology.links import LinkTable
+from testbed.sim.api import Attack, LinkTable, Scenario, simulate
+from testbed.sim.blame_trial import findings_of, is_named
 from testbed.topology.random_graphs import random_graph
 
 NODES = 15
@@ -54,10 +55,38 @@ def day(fate=lambda one, rng: one, turns=120):
     return [one for one in (fate(one, rng) for one in sent) if one]
 
 
-def blamed(records, reports=()):
+def blamed(records, reports=(), outages=(), net=None):
     log = PacketLog()
-    log.add(records, network())
-    return findings(log.packets(), network(), reports)
+    log.add(sorted(records, key=lambda one: one.time) if reports else records, net or network())
+    return findings(log.packets(), net or network(), reports, outages)
+
+
+def told(found):
+    return [(one.kind, one.nodes, one.sure) for one in found]
+
+
+def report(node, time, supply_mv=3300, booted=0, last_error=None, **counters):
+    seq = 10**9 * (1 + booted) + int(time) // 300
+    brought = record(route(node), time=float(time), seq=seq, seal="ok")
+    counters = {"sent": 0, **counters}
+    return Report(
+        brought, int(time - booted), 0, 0.0, None, supply_mv, counters, last_error=last_error
+    )
+
+
+def with_reports(relay, drops, end=1200):
+    """A day and its reports, in which `relay` drops what `drops` picks, and counts it as sent."""
+    due = [report(node, time + node / 4) for time in range(0, end + 1, 300) for node in PARENT]
+    everything = day(turns=end // 10) + [one.record for one in due]
+    sent, records, reports = Counter(), [], []
+    for one in sorted(everything, key=lambda one: one.time):
+        is_lost = relay in one.path[1:] and drops(one)
+        if not is_lost and one.seq >= 10**9:
+            reports.append(report(one.source, one.time, sent=sent[one.source]))
+        elif not is_lost:
+            records.append(one)
+        sent.update(one.path[: one.path.index(relay) + 1] if is_lost else one.path)
+    return records, reports
 
 
 def dropping(relays, share=0.25):
@@ -79,7 +108,7 @@ def dropping(relays, share=0.25):
 )
 def test_an_attacker_is_named_first(scheme, seal, attack, kind):
     net = network(scheme, seal)
-    trial = run_trial(net, TREE, duration_s=500, attackers={1: Attack(attack, 0.2)})
+    trial = simulate(net, TREE, Scenario(duration_s=360, attackers={1: Attack(attack, 0.2)}))
     found = findings_of(trial, net)
     assert is_named(1, found)
     assert [one.kind for one in found] == [kind]
@@ -87,12 +116,16 @@ def test_an_attacker_is_named_first(scheme, seal, attack, kind):
 
 def test_on_a_random_mesh_only_the_attacker_is_accused():
     net = new_network(make_settings(25, 8, "list"), 1)
-    row = blame_trial(net, random_graph("field", 25, 3), Attack("drop", 0.2), 3)
-    assert (row["accused_when_sound"], row["named"]) == (False, True)
+    mesh, scenario = random_graph("field", 25, 3), Scenario(duration_s=300)
+    sound = simulate(net, mesh, scenario)
+    relay = max(sound.summary["relayed"], key=sound.summary["relayed"].get)
+    attacked = simulate(net, mesh, replace(scenario, attackers={relay: Attack("drop", 0.2)}))
+    assert findings_of(sound, net) == []
+    assert [one.nodes[0] for one in findings_of(attacked, net)] == [relay]
 
 
 def test_a_relay_that_passes_nothing_on_is_given_away_by_its_own_count():
-    trial = run_trial(network(), TREE, duration_s=700, attackers={1: Attack("drop")})
+    trial = simulate(network(), TREE, Scenario(duration_s=330, attackers={1: Attack("drop")}))
     assert [(one.nodes, one.cause) for one in findings_of(trial, network())] == [((1,), "drops")]
 
 
@@ -158,9 +191,7 @@ def test_a_lasting_loop_is_named():
     ],
 )
 def test_reports_give_the_cause_and_never_clear_their_sender(counters, cause):
-    brought = record((1, 0), time=1200.0, seq=10**9)
-    report = Report(brought, 1200, 0, 0.0, None, None, {"sent": 660, **counters})
-    (found,) = blamed(day(dropping({1})), [report])
+    (found,) = blamed(day(dropping({1})), [report(1, 1200, sent=660, **counters)])
     assert (found.nodes, found.cause) == ((1,), cause)
 
 
@@ -170,6 +201,7 @@ def test_a_database_gives_the_same_columns_as_its_records(tmp_path):
         {"duplicate": True, "seal": "replay"},
         {"path": None, "status": "inconsistent"},
         {"last_relay": 9},
+        {"path": None, "status": "inconsistent", "source": 7, "hops": 4, "loop": (7, 3, 1, 3, 0)},
         {"rsu": "north", "seq": 2**40 - 1},
         {"status": "guess", "time": None, "last_relay": None},
     )
@@ -183,3 +215,281 @@ def test_a_database_gives_the_same_columns_as_its_records(tmp_path):
     for name in ("time", "source", "seq", "hops", "last_relay", "rsu", "fate"):
         np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
     assert list(map(ours.path, ours.route)) == list(map(theirs.path, theirs.route))
+
+
+# Outages and restarts
+
+
+def test_losses_after_a_stored_outage_are_excused_while_the_network_recovers():
+    records = day(lambda one, _: not (600 < one.time < 650 and one.source in (3, 4, 7, 9)) and one)
+    assert [one.nodes[0] for one in blamed(records)] == [1]
+    assert blamed(records, outages=[Outage(590, 600)]) == []
+    assert blamed(records, outages=[Outage(590, 600, "another RSU")])
+
+
+def test_an_outage_that_was_not_stored_is_seen_by_what_was_lost_in_it():
+    """In each of these the RSU misses the packets of one branch, which come close together."""
+    phases = {node: route(node)[-2] * 4 + node / 20 for node in PARENT}
+    records = day(lambda one, _: replace(one, time=10.0 * one.seq + phases[one.source]))
+    records = [one for one in records if one.seq % 8 or one.last_relay != 1]
+    assert blamed(sorted(records, key=lambda one: one.time)) == []
+
+
+def test_nobody_is_silent_for_having_been_slow_to_return_after_an_outage():
+    records = day(lambda one, _: not 700 < one.time < (1200 if one.source == 9 else 1170) and one)
+    assert blamed(records) == []
+
+
+def test_a_restart_excuses_losses_but_a_relay_that_keeps_restarting_is_named():
+    def restarting(times):
+        def fate(one, _):
+            is_down = any(0 < one.time - time < 20 for time in times)
+            return None if is_down and one.source in (3, 4, 7, 9) else one
+
+        return day(fate), [report(1, time + 10, booted=time) for time in times]
+
+    records, reports = restarting([200, 500, 800])
+    assert blamed(records)
+    assert blamed(records, reports) == []
+    assert blamed(*restarting(range(100, 1100, 150)))[0].nodes[0] == 1
+
+
+def test_a_packet_that_is_sent_again_after_an_outage_is_no_replay():
+    records = day(lambda one, _: not 600 < one.time < 720 and one)
+    held = [one for one in records if one.seq == 59 and 1 in one.path[1:]]
+
+    def again_at(time):
+        copies = [replace(one, time=time, seal="replay", duplicate=True) for one in held]
+        return blamed(sorted(records + copies, key=lambda one: one.time))
+
+    assert again_at(721.0) == []
+    assert [one.kind for one in again_at(900.0)] == ["replay"]
+
+
+# Silence, and relays whose counts give them away
+
+
+@pytest.mark.parametrize("burst", [1, 5])
+def test_nodes_that_send_at_random_or_in_bursts_are_never_silent(burst):
+    for seed in range(10):
+        rng, records = random.Random(seed), []
+        for node in PARENT:
+            events = sorted(rng.uniform(0, 900) for _ in range(15))
+            times = sorted(time + nth / 10 for time in events for nth in range(burst))
+            records += [record(route(node), time=t, seq=seq) for seq, t in enumerate(times)]
+        reports = [report(node, time) for time in (0, 300, 600) for node in PARENT]
+        assert blamed(records, reports) == []
+
+
+def test_reports_show_that_a_node_lives_whatever_its_application_does():
+    records = day(lambda one, _: not (one.source == 9 and one.time > 300) and one)
+    assert [one.nodes for one in blamed(records)] == [(9,)]
+    assert blamed(records, [report(9, time) for time in (0, 300, 600, 900)]) == []
+
+
+def test_a_node_that_only_reports_is_silent_after_three_are_missed():
+    records = [one for one in day(turns=150) if one.source != 9]
+    assert blamed(records, [report(9, time) for time in (0, 300, 600)]) == []
+    assert [one.nodes for one in blamed(records, [report(9, time) for time in (0, 300)])] == [(9,)]
+
+
+def test_a_node_that_still_relays_is_not_silent():
+    assert blamed(day(lambda one, _: not (one.source == 3 and one.time > 300) and one)) == []
+
+
+def test_a_silent_node_is_sure_only_once_its_parents_count_has_cleared_the_parent():
+    def dead_from(time):
+        records, reports = with_reports(4, lambda one: False, end=1100)
+        return [one for one in records if one.source != 9 or one.time < time], [
+            replace(one, counters={"sent": 0})
+            for one in reports
+            if one.node != 9 or one.record.time < time
+        ]
+
+    assert told(blamed(*dead_from(400))) == [("silence", (9,), True)]
+    (found,) = blamed(*dead_from(910))
+    assert (found.nodes, found.sure, "cannot tell" in found.text) == ((9,), False, True)
+
+
+@pytest.mark.parametrize("since", [0, 400])
+@pytest.mark.parametrize("relay", [1, 3])
+def test_a_relay_that_drops_everything_is_named_and_its_victims_are_not(relay, since):
+    (found,) = blamed(*with_reports(relay, lambda one: one.time >= since))
+    assert (found.nodes, found.cause, found.sure) == ((relay,), "drops", True)
+    behind = tuple(node for node in PARENT if relay in route(node)[1:])
+    assert found.sources == (behind if since else ())
+
+
+def test_victims_that_get_through_now_and_then_are_not_accused_of_their_long_gaps():
+    records, reports = with_reports(3, lambda one: True)
+    detours = [
+        replace(one, path=(7, 4, 1, 0)) for one in day() if one.source == 7 and one.seq % 6 == 0
+    ]
+    assert told(blamed(records + detours, reports)) == [("loss", (3,), True)]
+
+
+def test_a_relay_that_drops_one_source_is_named_and_the_relays_before_it_are_not():
+    assert told(blamed(*with_reports(1, lambda one: one.source == 7))) == [("loss", (1,), True)]
+    assert told(blamed(*with_reports(3, lambda one: one.source == 7))) == [("loss", (3, 1), False)]
+
+
+def test_a_count_is_not_held_against_a_relay_for_an_outage_or_for_drops_that_others_admit():
+    records, reports = with_reports(1, lambda one: one.source == 7 and one.time > 900)
+    assert blamed(records, reports)[0].kind == "loss"
+    assert all(one.kind != "loss" for one in blamed(records, reports, [Outage(1000, 1001)]))
+    admitting = [
+        replace(one, counters={"sent": 0, "queue_full": 30 * (one.record.time > 1200)})
+        if one.node == 1
+        else one
+        for one in reports
+    ]
+    assert all(one.kind != "loss" for one in blamed(records, admitting))
+
+
+# Nodes that move
+
+
+def wandering(one, rng):
+    """Each node further out than the first two takes either of them, at random."""
+    last = rng.choice((1, 2))
+    return replace(one, path=(*one.path[:-2], last, 0), last_relay=last) if one.hops > 1 else one
+
+
+def test_where_routes_change_all_the_time_silence_and_a_few_gaps_are_no_finding():
+    def leaving(one, _):
+        is_lost = one.time > 600 if one.source == 9 else one.source == 12 and one.seq % 15 > 11
+        return None if is_lost else one
+
+    assert {one.kind for one in blamed(day(leaving))} == {"loss", "silence"}
+    assert blamed(day(lambda one, rng: leaving(wandering(one, rng), rng))) == []
+
+
+def test_many_nodes_that_leave_one_by_one_are_taken_to_move():
+    def leaving(last):
+        return day(lambda r, _: not (7 <= r.source <= last and r.time > 70 * r.source) and r)
+
+    assert len(blamed(leaving(9))) == 3
+    assert blamed(leaving(12)) == []
+
+
+# Seals and paths
+
+
+def test_made_up_relays_are_a_false_path_but_detours_by_a_few_real_ones_are_not():
+    def via(choices):
+        def fate(one, rng):
+            if 3 not in one.path[1:] or rng.random() > 0.2:
+                return one
+            return replace(one, path=(one.source, rng.choice(choices), 1, 0))
+
+        return blamed(day(fate))
+
+    assert [(one.kind, one.nodes[0]) for one in via([2, 5, 6, 11, 12, 13, 14])] == [
+        ("false_path", 3)
+    ]
+    assert via([5] * 9 + [6, 11, 12]) == []
+
+
+def test_a_relay_that_breaks_every_seal_is_named_though_its_sources_were_never_heard():
+    def breaking(nodes):
+        return blamed(day(lambda one, _: replace(one, seal="bad") if one.source in nodes else one))
+
+    assert [(one.kind, one.nodes[0]) for one in breaking({3, 4, 7, 8, 9, 10})] == [("bad_seal", 1)]
+    assert breaking({7}) == []  # a single one has the wrong key
+
+
+@pytest.mark.parametrize(
+    ("scheme", "seal"), [("list", "source"), ("list", "path"), ("chain", "path")]
+)
+@pytest.mark.parametrize("since", [0, 600, 1160, 1190])
+def test_a_revoked_node_is_named_alone_from_its_first_packet(scheme, seal, since):
+    net = network(scheme, seal)
+    net = replace(net, secrets=replace(net.secrets, revocations={3: 1}))
+
+    def fate(one, _):
+        if one.time < since or 3 not in one.path[: None if seal == "path" else 1]:
+            return one
+        return replace(one, seal="bad", path=None if scheme == "chain" else one.path)
+
+    found = [(one.nodes, one.cause) for one in blamed(day(fate), net=net)]
+    assert found == [((3,), "revoked")] * (since < 1190 or seal == "path")
+
+
+def test_a_node_that_was_revoked_long_ago_does_not_hide_an_attacker():
+    net = replace(network(), secrets=replace(network().secrets, revocations={7: 1}))
+
+    def fate(one, rng):
+        return replace(one, seal="bad") if 1 in one.path[1:] and rng.random() < 0.2 else one
+
+    assert told(blamed(day(fate), net=net)) == [("bad_seal", (1,), True)]
+
+
+@pytest.mark.parametrize("scheme", ["ncee", "list"])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_loop_is_still_found_after_a_node_is_renamed(tmp_path, scheme, is_old):
+    """Older databases have the route only in the sentence of `detail`."""
+    net = new_network(make_settings(NODES, 5, scheme, symbols=32, names={3: "Gate"}), 1)
+    packet = travel(net, (7, 3, 1, 3, 1, 0))
+    looped = PacketDecoder(net).decode(packet)
+    assert looped.loop == (7, 3, 1, 3, 1, 0)
+    looped = replace(looped, loop=None) if is_old else looped
+    records = day(
+        lambda one, _: (
+            replace(looped, time=one.time, seq=one.seq) if one.source == 7 and one.seq % 2 else one
+        )
+    )
+    store = Store(tmp_path / "records.db")
+    store.add(records)
+    store.close()
+    renamed = replace(net, settings=replace(net.settings, names={3: "Bridge"}))
+    (found,) = stored_findings(tmp_path / "records.db", renamed, Filter())
+    assert found.text == "packets go round 1 → Bridge → 1 (60, from 1 source)"
+
+
+# Findings that accuse nobody
+
+
+def test_an_application_that_keeps_failing_is_a_finding_even_with_no_reading_at_all():
+    failing = [report(node, 300, app_error=30, last_error="OSError") for node in (4, 9)]
+    (found,) = blamed([], [report(4, 5), report(9, 5), *failing])
+    assert (found.kind, found.nodes, found.packets, found.accuses) == (
+        "app_error",
+        (4, 9),
+        60,
+        False,
+    )
+    assert "nodes 4, 9 raised OSError 60 times" in found.text
+
+
+def test_a_rare_error_and_one_that_a_restart_has_mended_are_no_finding():
+    assert blamed(day(), [report(9, 300, app_error=3)]) == []
+    assert blamed(day(), [report(9, 300, app_error=30)])[0].kind == "app_error"
+    assert blamed(day(), [report(9, 300, app_error=30), report(9, 410, booted=400)])[:1] == []
+
+
+def test_two_radios_with_one_id_are_a_finding_and_a_restart_is_not():
+    def with_twin(since, until):
+        twin = [replace(one, seq=one.seq + 10**7, time=one.time + 3) for one in day()]
+        twin = [one for one in twin if one.source == 9 and one.time > since]
+        first = [one for one in day() if one.source != 9 or one.time < until]
+        return blamed(sorted(first + twin, key=lambda one: one.time))
+
+    assert told(with_twin(300, 1200)) == [("shared_id", (9,), True)]
+    assert with_twin(600, 640) == []  # relays still held some packets from before the restart
+    quiet = [report(9, time + b, booted=b) for time in (300, 600) for b in (0, 100)]
+    assert [one.kind for one in blamed([], quiet)] == ["shared_id"]
+
+
+@pytest.mark.parametrize(
+    ("supply_mv", "words"),
+    [
+        ([2280] * 6, "is 2.28 V"),
+        ([3000, 2950, 2900, 2800, 2700, 2600], "has fallen from 2.95 V to 2.70 V"),
+        ([3000, 3000, 3000, 3000, 3000, 2200], None),  # measured while it was sending
+        ([3000, 3000, 2950, 2900, 2880, 2880], None),  # a cold night
+        ([2250, 2250, 2250, 2250, 2250, 3100], None),  # a new battery
+    ],
+)
+def test_a_supply_that_is_low_or_falling_is_a_finding_before_the_node_dies(supply_mv, words):
+    found = blamed([], [report(9, 3600 * hour, mv) for hour, mv in enumerate(supply_mv)])
+    assert [(one.kind, words in one.text) for one in found] == [("low_supply", True)] * bool(words)

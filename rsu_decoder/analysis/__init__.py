@@ -1,3 +1,0 @@
-"""What many records say together."""
-
-__all__ = ["loss", "routes", "stored"]
