@@ -29,9 +29,12 @@ from virtual_radios import (
     without_downlink,
 )
 
+from rsu_decoder.downlink.generations import generation_file
 from rsu_decoder.firmware_image import vocabulary
+from rsu_decoder.network.description import Description
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import flashed_settings, wanted_settings
+from rsu_decoder.network.settings_file import edit_settings
 from rsu_decoder.serial_api.port import Candidate, open_port
 from testbed.air import RadioModel, virtual_address
 from testbed.interpreters.child import find_micropython
@@ -163,6 +166,7 @@ def test_nothing_is_sent_to_a_port_that_was_not_chosen(ncee, radios, network, mo
         ("--node 1 --name 12", "add a letter"),
         ("--node 1 --name rsu", "already called"),
         ("--rsu --bench", "does not go with --rsu"),
+        ("--rsu --max-baud 9600", "below the 115200"),
         ("--node 1 --max-baud 9600", "does not go with --node"),
         ("--node 1 --export out --dry-run", "does not go with --export"),
         ("--node 1 --export net", "exists already"),
@@ -350,3 +354,25 @@ def test_the_doctor_says_how_to_cut_an_adapters_latency(radios, tmp_path, timer,
         (folder := tmp_path / Path(line.name).name).mkdir()
         (folder / "latency_timer").write_text(timer)
         assert said in check_adapter(line, tmp_path).detail
+
+
+def test_the_doctor_goes_by_what_was_pushed(ncee, radios, network, checks):
+    checks("random bytes")
+    settings = network.folder / "network.toml"
+    edit_settings(settings, ("node", "reading_s"), 7)
+    wanted = Description.unpack(Network.open(network.folder).node_config(1).description)
+    pushed = generation_file(wanted, network.secrets.shared_keys(0), 60, b"")
+    radio = node(radios, network, files={"lib/ncee_1.gen": pushed, "lib/ncee_2.keep": b""})
+    assert findings(ncee, radio, network.folder)["files"].startswith("ok")
+    edit_settings(settings, ("node", "reading_s"), 8)
+    assert "run 'ncee push'" in findings(ncee, radio, network.folder, status=1)["files"]
+
+
+def test_the_doctor_passes_an_earlier_releases_node(ncee, radios, network):
+    network = without_downlink(network)
+    config = network.node_config(1).source().replace("leaf = False\n", "").encode()
+    files, factory = {"lib/ncee_config.py": config}, {"RN": 0, "CA": 0x32}
+    radio = node(radios, network, saved=factory, files=files, app=b"setup = id")
+    found = findings(ncee, radio, network.folder)
+    assert found["files"].startswith("note an earlier release's")
+    assert found["settings"].startswith("note RN and CA")

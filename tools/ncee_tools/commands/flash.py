@@ -89,6 +89,8 @@ def _job(args: argparse.Namespace) -> "Job":
     node = 0 if args.rsu else network.find_node(args.node)
     if not (node or args.rsu):
         raise InputError(f"node {args.node} is the RSU; flash its radio with --rsu")
+    if args.max_baud and args.max_baud < (baud := network.settings.radio.baud):
+        raise InputError(f"--max-baud is below the {baud} of [radio]; lower baud there instead")
     if args.name is not None:
         try:
             name = check_name(args.name)

@@ -140,7 +140,9 @@ class SelfTest:
         self._define(selftest.embed_every_hop)
         known: Any = SimpleNamespace(**values)
         what = f"{self.config.max_hops} hops of {self._scheme.name}"
-        if self._repl.value("embed_every_hop(config)") == selftest.embed_every_hop(known):
+        answer = self._repl.value("embed_every_hop(config)")
+        self._call(selftest.forget_firmware)  # the checks that follow need the heap
+        if answer == selftest.embed_every_hop(known):
             return CheckResult(name, "ok", f"{what} give the known answer")
         return CheckResult(name, "fail", f"{what} give a wrong answer; {_AGAIN}")
 
