@@ -142,7 +142,8 @@ class LeafRouter:
             self._pause_ms = min(_LONGEST_PAUSE_MS, pause_ms or _FIRST_PAUSE_MS)
             self._pause_ms += self._mac.urandom(1)[0]
             self._asked_ms, since_ms = clock.ticks_ms(), 0
-            self._mac.transmit(BROADCAST, wire.escape(config.network, wire.ASK_FOR_PARENT))
+            for _ in range(2):  # nothing acknowledges a broadcast
+                self._mac.transmit(BROADCAST, wire.escape(config.network, wire.ASK_FOR_PARENT))
             clock.stay_awake(LISTEN_MS)
             if config.next_hop is not None and config.next_hop_address and not self._links:
                 self._links.append(Link(config.next_hop, config.next_hop_address))

@@ -29,6 +29,7 @@ LONG_MS = const(86400000)  # the longest timer; ticks wrap after twelve days
 _EAGAIN = const(7011)
 _BUSY_MS = const(500)  # twice what six tries take on a crowded channel
 _VERDICT_MS = const(120)  # six tries each way, or one and the RSU's serial adapter
+_JUST_SENT_MS = const(117)  # with so long to its verdict, a send cannot have failed yet
 _REPLY_MS = const(12)  # by then the packet is three hops on, and the reply is not in its way
 _MAX_FRAMES = const(6)  # unconfirmed, and as many replies
 
@@ -55,13 +56,15 @@ def _transmitter(radio: "Radio", options: int) -> "Transmit":
 
 def try_radio(mac: "Mac", clock: "Clock") -> None:
     """Twice, since one error could be that of a radio that is still starting."""
-    raised = counted = 0
+    raised = at_once = later = 0
     mac.has_failed()
     for _ in range(2):
         raised += not mac.transmit(b"\0\x13\xa2\0\0\0\0\0", mac.ask)
+        at_once += mac.has_failed()
         clock.sleep_ms(_VERDICT_MS)
-        counted += mac.has_failed()
-    mac.tells = RAISES if raised == 2 else COUNTS if counted == 2 else SILENT
+        later += mac.has_failed()
+    mac.tells = RAISES if raised == 2 else COUNTS if at_once + later > 1 else SILENT
+    mac.verdict_ms = 0 if 2 in (raised, at_once) else _VERDICT_MS
 
 
 class Mac:
@@ -79,7 +82,7 @@ class Mac:
         self._judge = judge
         self.urandom = urandom
         self.send_now = _transmitter(radio, config.tx_options)
-        self.tells = RAISES
+        self.tells, self.verdict_ms = RAISES, 0
         self.ask = wire.escape(config.network, wire.ASK_FOR_ACKS)
         self.ack = wire.escape(config.network, wire.ACK)
         self.beacon = b""  # the last that this node sent
@@ -112,7 +115,7 @@ class Mac:
         clock, entries = self._clock, self._unconfirmed
         if len(entries) == _MAX_FRAMES:  # the oldest is let go, unless the router waits for it
             entries.pop(1 if entries[0][2] is self.ask else 0)
-        due_ms = clock.ticks_add(clock.ticks_ms(), self.tells and _VERDICT_MS)
+        due_ms = clock.ticks_add(clock.ticks_ms(), self.verdict_ms)
         is_presumed = is_sent and (self.tells != SILENT or link.unmarked > 0)
         entries.append((due_ms, link, packet, since_ms, is_presumed))
         self.has_news = True
@@ -172,6 +175,8 @@ class Mac:
                 break
             entries.pop(0)
             self._judge(link, packet, since_ms, is_presumed and not has_failed)
+            if entries and clock.ticks_diff(entries[0][0], now) > _JUST_SENT_MS:
+                has_failed = False
         while replies and clock.ticks_diff(replies[0][0], now) <= 0:
             _, address, packet = replies.pop(0)
             self.transmit(address, packet)

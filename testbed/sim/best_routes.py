@@ -7,8 +7,8 @@ from node_firmware.wire import RSU
 from rsu_decoder.network.create import new_network
 from rsu_decoder.network.settings import MAX_HOPS, Settings
 from rsu_decoder.schemes.idlist import IdList
-from testbed.air import MAC_TRIES, virtual_address
-from testbed.sim.trial import run_trial
+from testbed.air import MAC_TRIES, RadioModel, virtual_address
+from testbed.sim.api import Scenario, simulate
 from testbed.topology.links import LinkTable
 from testbed.topology.random_graphs import random_graph
 
@@ -32,8 +32,13 @@ def best_next_hops(table: LinkTable, max_hops: int) -> dict[int, int]:
         costs[node], hops[node], parents[node] = cost, hops[to] + 1, to
 
 
-def routing_trial(kind: str, nodes: int, seed: int, duration_s: float) -> dict[str, Any]:
-    """One random graph, run with the nodes' own routes and again with the best fixed ones."""
+def routing_trial(
+    kind: str, nodes: int, seed: int, duration_s: float, radio: RadioModel
+) -> dict[str, Any]:
+    """One random graph, run with the nodes' own routes and again with the best fixed ones.
+
+    The fixed ones run on a radio that reports every failure.
+    """
     table = random_graph(kind, nodes, seed)
     parents = best_next_hops(table, MAX_HOPS)
     network = new_network(Settings(nodes, MAX_HOPS, scheme=IdList()), seed)
@@ -43,8 +48,8 @@ def routing_trial(kind: str, nodes: int, seed: int, duration_s: float) -> dict[s
         settings=replace(network.settings, routing=routing),
         addresses={node: virtual_address(node) for node in range(nodes)},
     )
-    own, best = (
-        run_trial(one, table, duration_s=duration_s, seed=seed).summary for one in (network, fixed)
-    )
+    scenario = Scenario(duration_s=duration_s, seed=seed, radio=radio)
+    own = simulate(network, table, scenario).summary
+    best = simulate(fixed, table, replace(scenario, radio=RadioModel(transmit="raises"))).summary
     counts = ("sent", "delivered", "looped", "wrong", "control_frames", "data_frames")
     return {name: own[name] for name in counts} | {"fixed": best["delivered"]}

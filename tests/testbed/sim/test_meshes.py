@@ -13,12 +13,26 @@ from rig import Rig
 from node_firmware.beacon import Beacons
 from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
+from testbed.sim.api import DaemonStop, RadioModel, Scenario, simulate
 from testbed.sim.best_routes import routing_trial
-from testbed.sim.trial import run_trial
 from testbed.topology.links import LinkTable
 from testbed.topology.random_graphs import KINDS
 
 GOLDEN = Path(__file__).parents[2] / "golden"
+
+
+RADIOS = [
+    RadioModel(transmit=transmit, eagain=eagain)
+    for transmit in ("raises", "counters", "silent")
+    for eagain in (False, True)
+]
+every_radio = pytest.mark.parametrize("radio", RADIOS, ids=lambda r: f"{r.transmit}-{r.eagain}")
+
+
+def run_trial(net, topology, **scenario):
+    result = simulate(net, topology, Scenario(**scenario))
+    assert not result.summary["errors"]
+    return result
 
 
 def listed(nodes, max_hops):
@@ -29,9 +43,9 @@ def both_ways(pairs, pdr=1.0):
     return {link: pdr for a, b in pairs for link in ((a, b), (b, a))}
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_delivery_is_within_two_points_of_the_best_fixed_routes(kind):
-    rows = [routing_trial(kind, nodes, seed, 240) for seed, nodes in enumerate((20, 45))]
+@pytest.mark.parametrize(("kind", "radio"), list(zip(KINDS, RADIOS[::-1], strict=True)))
+def test_delivery_is_within_two_points_of_the_best_fixed_routes(kind, radio):
+    rows = [routing_trial(kind, nodes, seed, 240, radio) for seed, nodes in enumerate((20, 45))]
     total = sum(map(Counter, rows), Counter())
     assert total["fixed"] > 0.95 * total["sent"]
     assert total["delivered"] >= total["fixed"] - 0.02 * total["sent"]
@@ -55,14 +69,33 @@ def test_a_quiet_network_sends_fewer_beacons_than_data_frames():
     assert 1.5 * summary["control_frames"] < summary["data_frames"]
 
 
-@pytest.mark.parametrize(("hide_failures", "most_lost"), [(False, 0), (True, 8)])
-def test_a_dead_parent_is_left_even_if_the_radio_reports_no_failure(hide_failures, most_lost):
+@every_radio
+def test_a_dead_parent_costs_no_packet(radio):
     links = both_ways([(1, 0), (2, 0), (3, 1), (4, 2), (3, 4), (5, 3)])
     summary = run_trial(
-        listed(6, 5), LinkTable(links), duration_s=400, off=[(1, 200)], hide_failures=hide_failures
+        listed(6, 5), LinkTable(links), duration_s=400, off=[(1, 200)], radio=radio
     ).summary
-    assert summary["sent_after_off"] == 80
-    assert summary["delivered_after_off"] >= 80 - most_lost
+    assert summary["delivered_after_off"] == summary["sent_after_off"] == 80
+
+
+@every_radio
+def test_a_clean_restart_of_the_daemon_costs_no_reading_and_a_crash_does(radio):
+    links = LinkTable(both_ways([(node, (node - 1) // 3) for node in range(1, 15)], 0.9))
+    clean, crash = (
+        run_trial(listed(15, 4), links, duration_s=110, daemon_stops=[stop], radio=radio).summary
+        for stop in (DaemonStop(71, 30), DaemonStop(71, 30, clean=False))
+    )
+    assert (clean["delivered"], clean["honest_flagged"]) == (clean["sent"], 0)
+    assert crash["delivered"] < crash["sent"] - 10
+
+
+def test_hidden_senders_do_not_retry_in_step():
+    links = LinkTable(both_ways((node, 0) for node in range(1, 11)))
+    radio = RadioModel(channel="harsh")
+    summary = run_trial(
+        listed(11, 2), links, duration_s=110, interval_s=0.5, poisson=True, radio=radio
+    ).summary
+    assert summary["delivered"] >= 0.995 * summary["sent"] > 900
 
 
 @pytest.mark.parametrize("clocks_s", [(0, 0), (0, -5 * 3600), (0, 40 * 86400)])
@@ -81,10 +114,10 @@ def test_release_1s_beacons_give_a_route_and_ours_keep_their_form():
     golden = json.loads((GOLDEN / "format2" / "mixed-beacons.json").read_text())
     net = Network.open(GOLDEN / "format1" / golden["network"])
     config = net.node_config(golden["node"])
-    reader = Beacons(config.network, config.beacon_seal, config.beacon_key)
+    reader = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
     for text, fields in golden["beacons"].items():
         assert list(reader.parse(bytes.fromhex(text))) == fields
-        writer = Beacons(config.network, config.beacon_seal, config.beacon_key)
+        writer = Beacons(config.network, config.beacon_seal, config.beacon_key, config.hmac)
         assert writer.build(*fields[:4], step=fields[4]).hex() == text
     rig = Rig(replace(net, addresses={}), golden["node"], next_hop=None)
     rig.hear(bytes.fromhex(golden["from_release_1"]), golden["parent"], broadcast=True)
