@@ -125,9 +125,11 @@ def send_to_nobody(tx_options: int) -> "tuple[str | None, int, int | None, bool]
         spent_us = utime.ticks_diff(utime.ticks_us(), start)
     counted_us = None if failures() == before else spent_us
     has_eagain = False
-    for _ in range(4):
+    for _ in range(12):
         refusal = send()
-        has_eagain = has_eagain or (refusal is not None and refusal.args[0] == 7011)
+        if refusal is not None and refusal.args[0] == 7011:
+            has_eagain = True
+            break
     utime.sleep_ms(150)
     return error and str(error), call_us, counted_us, has_eagain
 

@@ -29,13 +29,16 @@ def test_the_examples_send_what_their_sensors_read(tmp_path):
     network = make_network(tmp_path / "net")
     network = network.with_app(1, APPS / "thermometer.py").with_app(2, APPS / "door.py")
     (network.folder / "sensors.toml").write_text(SENSORS)
-    payloads = {1: [], 2: []}
+    readings, changes = set(), {}
     with (
         serve_radios(network, blank=False, micropython=find_micropython()) as ports,
         records_at(ports[0], network) as next_record,
     ):
-        while len(payloads[2]) < 4 or not payloads[1]:
+        while not readings or len(pairs := [n for n in changes if n + 1 in changes]) < 3:
             record = next_record()
-            payloads[record.source].append(record.payload)
-    assert set(payloads[1]) == {struct.pack(">hH", -25 * 16, 3300)}
-    assert payloads[2][:4] in ([b"\0", b"\1"] * 2, [b"\1", b"\0"] * 2)
+            if record.source == 1:
+                readings.add(record.payload)
+            else:
+                changes[record.seq] = record.payload
+    assert readings == {struct.pack(">hH", -25 * 16, 3300)}
+    assert all({changes[seq], changes[seq + 1]} == {b"\0", b"\1"} for seq in pairs)

@@ -23,7 +23,8 @@ _MIN_FREE_BYTES = 4096  # for the routing table and the packets that wait for a 
 _FINE_STEP_US = 100
 _MAX_LISTEN_MS = 8000  # the whole test must end before the stopped firmware's watchdog does
 _CALL_S = 10.0
-_SLEEP_MS = 200
+_SLEEP_MS = 500
+_ASKS = 4  # a neighbour may be busy, or its link poor
 _TEST_FILE = "ncee_doctor"
 _AGAIN = "flash it again"
 
@@ -217,13 +218,13 @@ class SelfTest:
         def is_answered() -> bool:
             return bool(self._repl.value(f"is_answered({ask!r}, {self.config.tx_options})"))
 
-        has_neighbour = is_answered()
+        has_neighbour = any(is_answered() for _ in range(_ASKS))
         channel = self._repl.value("xbee.atcmd('CH')")
         self._call(selftest.apply_setting, "CH", 12 if channel == 11 else 11)
         if has_neighbour and is_answered():
             raise RemoteError("a neighbour still answers after a program has changed CH")
         self._call(selftest.apply_setting, "CH", channel)
-        if has_neighbour and not (is_answered() or is_answered()):
+        if has_neighbour and not any(is_answered() for _ in range(2 * _ASKS)):
             raise RemoteError("no neighbour answers after a program has changed CH back")
         self._call(selftest.apply_setting, "KY", b"ncee doctor test")
         if has_neighbour and self._repl.value("xbee.atcmd('EE')") and is_answered():
