@@ -19,6 +19,7 @@ from rsu_decoder.blame.node_reports import (
     NodeReports,
     failing_applications,
     low_supplies,
+    name_nodes,
     time_of,
 )
 from rsu_decoder.blame.packet_faults import LONG_GAP, Faults, damaged, overlap
@@ -96,9 +97,14 @@ def _harm(
     restarts = [(node, time) for (node, _), time in zip(reports.restarts, booted, strict=True)]
     lost = packet_faults.losses(history, gaps, outages, restarts)
     found, is_revoked = _revoked_keys(history, network)
+    far_nodes: tuple[int, ...] = ()
+    if too_far := _hop_limit(history, network, reports, lost):
+        found.append(too_far)
+        far_nodes = too_far.sources
+        lost = lost.only(~np.isin(lost.source, far_nodes))
 
     droppers = find_droppers(history, gaps, outages, reports)
-    found += silence_findings(history, outages, reports, droppers, network)
+    found += silence_findings(history, outages, reports, droppers, far_nodes, network)
     # A long gap does not tell which route its source took meanwhile. It may have been a dropper's.
     during = overlap([(one.since, one.until) for one in droppers], lost.time, lost.time)
     false = np.concatenate([history.odd, np.flatnonzero(packets.fate == Fate.MISFIT)])
@@ -234,6 +240,40 @@ def _revoked_keys(history: History, network: Network) -> tuple[list[Finding], Ar
                 )
             )
     return found, is_revoked
+
+
+def _hop_limit(
+    history: History, network: Network, reports: NodeReports, lost: Faults
+) -> Finding | None:
+    """A node at the limit has no route whenever its parent takes a longer way.
+
+    Relays count the packets that they drop for it. Without those, a lack of routes only suggests it.
+    """
+    packets, max_hops = history.packets, network.settings.max_hops
+    at_limit = history.routed[packets.hops[history.routed] >= max_hops]
+    far_nodes = np.unique(packets.source[at_limit]).tolist()
+    dropped = sum(reports.totals(node)["hop_limit"] for node in reports.periods)
+    own = lost.only(np.isin(lost.source, far_nodes))
+    harmed = int(own.packets.sum())
+    by_node = zip(far_nodes, np.bincount(own.source, own.packets, 256)[far_nodes], strict=True)
+    unrouted = sum(
+        gone for node, gone in by_node if reports.admitted_cause(node, gone) == "no_route"
+    )
+    if not far_nodes or max(dropped, unrouted) < _LEAST_PACKETS:
+        return None
+    is_sure, harmed = dropped >= _LEAST_PACKETS, max(harmed, dropped)
+    return Finding(
+        nodes=tuple(far_nodes),
+        kind="hop_limit",
+        packets=harmed,
+        text=f"max_hops = {max_hops} {'is' if is_sure else 'may be'} too low: routes from "
+        f"{name_nodes(far_nodes, network)} reach it, and at least {count(harmed, 'packet')} were "
+        "lost there or beyond. Add an RSU near them, or make a network with more hops",
+        sources=tuple(far_nodes),
+        since=history.stamp(history.time[at_limit].min()),
+        until=history.stamp(history.time[at_limit].max()),
+        sure=is_sure,
+    )
 
 
 def _shared_ids(packets: Packets, reports: NodeReports, network: Network) -> Iterator[Finding]:

@@ -1,6 +1,5 @@
 """The findings of the last hour, and each node's liveness, for a running daemon."""
 
-import math
 import threading
 import time
 from collections import deque
@@ -12,13 +11,13 @@ from rsu_decoder.blame.analysis import findings
 from rsu_decoder.blame.finding import Finding
 from rsu_decoder.blame.liveness import Liveness
 from rsu_decoder.blame.packets import PacketLog
-from rsu_decoder.blame.stored import recall_liveness
+from rsu_decoder.blame.stored import outages_until_now, recall_liveness
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import InputError, StoreError
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.query import Filter, stored_outages, stored_records, stored_reports
+from rsu_decoder.store.query import Filter, stored_records, stored_reports
 
 WINDOW_S = 3600.0
 _PACKETS_A_NODE = 360  # its hour, at the default rate
@@ -101,11 +100,7 @@ class RecentFindings:
     def _read_outages(self) -> None:
         """While the database cannot be read, those that are known stay."""
         with suppress(StoreError, InputError):
-            self.liveness.outages = [
-                one
-                for one in stored_outages(self._database)
-                if (one.cause, one.until) != ("stopped", math.inf)  # this daemon is running
-            ]
+            self.liveness.outages = outages_until_now(self._database)
 
     def _keep(self, records: Sequence[Record], reports: Sequence[Report], steady: float) -> None:
         with self._lock:

@@ -64,7 +64,9 @@ class NodeReports:
     def totals(self, node: int, since: float = -np.inf, until: float = np.inf) -> Counter[str]:
         return sum((one.counters for one in self._during(node, since, until)), Counter[str]())
 
-    def admitted_cause(self, node: int, lost: int, since: float, until: float) -> Cause | None:
+    def admitted_cause(
+        self, node: int, lost: float, since: float = -np.inf, until: float = np.inf
+    ) -> Cause | None:
         """Why it dropped so many packets, if it says that it did."""
         totals = self.totals(node, since, until)
         if totals["queue_full"] + totals["no_route"] < _ADMITTED * lost:

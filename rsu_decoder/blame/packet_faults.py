@@ -99,7 +99,11 @@ def bad_seals(history: History) -> Array:
         & (history.id[sides[0]] < ids)
         & (ids < history.id[sides[1]])
     )
-    chosen: Array = bad[(is_due | is_between | _from_sources_never_heard(history, bad)) & ~is_copy]
+    stands_in = (is_due | is_between | _from_sources_never_heard(history, bad)) & ~is_copy
+    # One who forges each of a source's ids also hits those that are lost by chance.
+    source = packets.source[bad]
+    is_forged = np.bincount(source, is_copy) > np.bincount(source, stands_in)
+    chosen: Array = bad[stands_in & ~is_forged[source]]
     return chosen
 
 

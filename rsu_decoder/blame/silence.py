@@ -9,7 +9,7 @@ has had time to show which it is. Among vehicles silence is normal, and is no fi
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -167,12 +167,14 @@ def silence_findings(
     outages: Sequence[Outage],
     reports: NodeReports,
     droppers: Sequence[Dropper],
+    excused: Container[int],
     network: Network,
 ) -> Iterator[Finding]:
     """The droppers, each with its victims, and then the other nodes that are silent."""
     activities = _activities(history, reports)
     routes = {node: activity.route or (node, 0) for node, activity in activities.items()}
     silent = {} if history.is_moving else _silent(history, outages, activities, network)
+    silent = {node: quiet for node, quiet in silent.items() if node not in excused}
     for dropper in droppers:
         victims = [node for node in silent if dropper.node in routes[node][1:]]
         silent = {node: quiet for node, quiet in silent.items() if node not in victims}

@@ -1,5 +1,6 @@
 """Reads a database's records straight into columns. Those that are alike are sorted once."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Collection
@@ -32,6 +33,7 @@ from rsu_decoder.pipeline.record import Record
 from rsu_decoder.recovery.result import NodePath, first_cycle
 from rsu_decoder.store.query import (
     Filter,
+    Outage,
     last_heard,
     stored_outages,
     stored_records,
@@ -63,7 +65,13 @@ def stored_findings(
 ) -> list[Finding]:
     packets = stored_packets(database, network, wanted, progress)
     reports = list(stored_reports(database, wanted, _REPORTS))
-    return findings(packets, network, reports, stored_outages(database, wanted.since))
+    return findings(packets, network, reports, outages_until_now(database, wanted.since))
+
+
+def outages_until_now(database: Path, since: float | None = None) -> list[Outage]:
+    """Without the open one that says that no daemon runs: no packet was lost to that one yet."""
+    outages = stored_outages(database, since)
+    return [one for one in outages if (one.cause, one.until) != ("stopped", math.inf)]
 
 
 def stored_liveness(

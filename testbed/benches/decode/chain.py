@@ -18,7 +18,7 @@ SIZES = ((15, 4), (50, 8), (255, 8), (255, 16), (255, 31))
 
 
 def chain_rows(nodes: int, hops: int, packets: int, seed: int) -> Iterator[dict[str, Any]]:
-    """One search meets random routes, then each again in a new packet, and that one spoilt."""
+    """One search meets random routes, each again in a new packet, and that with a spoilt tag."""
     network, rng = new_network(Settings(nodes, hops, scheme=Chain()), seed), random.Random(seed)
     traffic, search = Traffic(network, seed), ChainSearch(network.context)
     parse = PacketFormat(network.shared_config).parse
@@ -26,11 +26,12 @@ def chain_rows(nodes: int, hops: int, packets: int, seed: int) -> Iterator[dict[
     results: dict[str, list[tuple[float, int, NodePath | None, NodePath | None]]] = {}
     for path in paths:
         first, again = (traffic.send(path, rng.randbytes(8)).packet for _ in range(2))
-        spoilt = again[: -hops - 3] + rng.randbytes(hops + 3)
+        # The costliest garbage: its hints are real, so the search follows every branch of its path.
+        spoilt = again[:-1] + bytes((again[-1] ^ 1,))
         for case, raw, truth in (
             ("new routes", first, path),
             ("routes seen before", again, path),
-            ("random fields", spoilt, None),
+            ("spoilt tags", spoilt, None),
         ):
             packet, hashes, start = parse(raw), search.hashes, perf_counter()
             found = search(packet).path

@@ -4,13 +4,15 @@ import random
 from collections import Counter
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
 from networks import make_settings
-from rig import travel
+from rig import Rig, travel
 from roadside import record
 
+from node_firmware import wire
 from rsu_decoder.blame.analysis import findings
 from rsu_decoder.blame.packets import PacketLog
 from rsu_decoder.blame.stored import stored_findings, stored_packets
@@ -390,6 +392,23 @@ def test_made_up_relays_are_a_false_path_but_detours_by_a_few_real_ones_are_not(
     assert via([5] * 9 + [6, 11, 12]) == []
 
 
+def test_a_listener_who_sends_each_packet_again_with_the_next_id_convicts_nobody():
+    """The relay signs the forgery too, and the real packet follows unless chance loses it."""
+    net = network("chain", "path")
+    source, relay, decoder = Rig(net, 3, 1), Rig(net, 1, 0), PacketDecoder(net)
+    for _ in range(121):
+        source.node.send(b"21C")
+    records = [one for one in day() if one.source != 3]
+    for turn, (overheard, real) in enumerate(pairwise(packet for _, packet in source.sent)):
+        relay.sent.clear()
+        relay.hear(real[: wire.HOPS_AT] + overheard[wire.HOPS_AT :])
+        if turn % 30 != 15:
+            relay.hear(real)
+        records += [decoder.decode(packet, time=10.0 * turn + 1) for _, packet in relay.sent]
+    assert Counter(one.seal for one in records if one.source == 3) == {"bad": 120, "ok": 116}
+    assert blamed(sorted(records, key=lambda one: one.time), net=net) == []
+
+
 def test_a_relay_that_breaks_every_seal_is_named_though_its_sources_were_never_heard():
     def breaking(nodes):
         return blamed(day(lambda one, _: replace(one, seal="bad") if one.source in nodes else one))
@@ -447,6 +466,22 @@ def test_a_loop_is_still_found_after_a_node_is_renamed(tmp_path, scheme, is_old)
 
 
 # Findings that accuse nobody
+
+
+def test_losses_at_the_hop_limit_name_max_hops_and_no_relay():
+    def fate(one, rng):
+        is_lost = one.time > 900 if one.source == 8 else one.source == 7 and rng.random() < 0.3
+        return None if is_lost else one
+
+    net = replace(network(), settings=replace(network().settings, max_hops=3))
+    counted = [report(1, 1200, hop_limit=20)]
+    (found,) = blamed(day(fate), counted, net=net)
+    assert (found.kind, found.sure, found.accuses) == ("hop_limit", True, False)
+    assert found.text.startswith("max_hops = 3 is too low")
+    (found,) = blamed(day(fate), [report(7, 1200, no_route=30)], net=net)
+    assert (found.kind, found.sure) == ("hop_limit", False)
+    for found in (blamed(day(fate), net=net), blamed(day(fate), counted)):
+        assert {one.kind for one in found} == {"loss", "silence"}
 
 
 def test_an_application_that_keeps_failing_is_a_finding_even_with_no_reading_at_all():

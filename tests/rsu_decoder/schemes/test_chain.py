@@ -1,5 +1,6 @@
 import random
 import re
+from collections import Counter
 from dataclasses import replace
 from hashlib import sha256
 from itertools import pairwise
@@ -146,6 +147,31 @@ def test_an_honest_search_passes_the_budget_under_once_in_two_to_the_40(nodes, h
         return whole - rate * hash_budget(nodes, hops) / nodes
 
     assert min(log_chance(0.8**step) for step in range(40)) < -40 * log(2)
+
+
+def test_real_hints_leave_about_one_wrong_walk_for_each_relay_and_cost_the_most():
+    """Each such walk is one more try at the tag, which gives the odds in the threat model."""
+    net, rng = network(255, 4, "chain"), random.Random(0)
+    find, parse = net.path_finder(), PacketFormat(net.shared_config).parse
+
+    def walks(sender, packet, hints):
+        if not hints:
+            return 1
+        tries = ((r, signed(net.context.keys[sender], r, packet)) for r in range(1, 255))
+        return sum(walks(r, p, hints[1:]) for r, p in tries if r != sender and p[-4] == hints[0])
+
+    wrong, hashes = 0, Counter()
+    for seq in range(40):
+        path = (*rng.sample(range(1, 255), 4), 0)
+        start = unsigned(net, path[0], seq=seq)
+        real = along(net, pairwise(path), start)
+        wrong += walks(path[0], start, real[-7:-4]) - 1
+        for name, kept in (("tag", real[:-4]), ("field", real[:-7])):
+            before = find.hashes
+            assert find(parse(kept + rng.randbytes(len(real) - len(kept)))).path is None
+            hashes[name] += find.hashes - before
+    assert 2 < wrong / 40 < 4
+    assert hashes["tag"] > 1.5 * hashes["field"]
 
 
 def test_the_budget_ends_a_search(monkeypatch):
