@@ -247,7 +247,7 @@ def _hop_limit(
 ) -> Finding | None:
     """A node at the limit has no route whenever its parent takes a longer way.
 
-    Relays count the packets that they drop for it. Without those, a lack of routes only suggests it.
+    Relays count the packets that they drop for it. A lack of routes alone only suggests it.
     """
     packets, max_hops = history.packets, network.settings.max_hops
     at_limit = history.routed[packets.hops[history.routed] >= max_hops]

@@ -26,7 +26,6 @@ _RADIOS = (
     RadioModel(transmit="raises"),
     RadioModel(transmit="silent"),
 )
-_BUSY = 100  # packets that a relay must carry to be worth attacking
 
 _BURSTS = """
 import uos
@@ -99,16 +98,14 @@ def sound_setting(seed: int) -> tuple[Topology, Scenario]:
 
 
 def choose_target(sound: Result, seed: int) -> Target:
+    """Busy relays are far likelier, since a quiet one may carry nothing in the next run."""
     pairs = Counter(
         Target(relay, record.source)
         for record in sound.records
         for relay in (record.path or ())[1:-1]
     )
     relayed = sound.summary["relayed"]
-    rng = random.Random(seed)
-    relay = rng.choice(
-        [node for node in relayed if relayed[node] >= min(_BUSY, max(relayed.values()))]
-    )
+    (relay,) = random.Random(seed).choices(list(relayed), [n * n for n in relayed.values()])
     return max((pair for pair in pairs if pair.relay == relay), key=pairs.__getitem__)
 
 
