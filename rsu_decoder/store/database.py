@@ -114,14 +114,6 @@ def connect_to_write(path: Path, *, durable: bool, compact: bool) -> sqlite3.Con
     return connection
 
 
-def connect_to_change(path: Path) -> sqlite3.Connection:
-    """For a command that writes a few rows beside a running daemon. It upgrades nothing."""
-    with explained(path), _opening(path, 5.0) as connection:
-        if _format(connection, path) < FORMAT:
-            raise StoreError(f"{path} is from an earlier release; restart the daemon to upgrade it")
-    return connection
-
-
 def copy_database(path: Path, copy: Path) -> int:
     """As of one moment, into one file that needs no log beside it. Gives the number of records."""
     copy.touch(0o600)
@@ -173,7 +165,7 @@ class FileIdentity:
     """Notices that an open file was deleted, moved or replaced. SQLite itself would write on."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._name = path, str(path)
         self._file = _identity(path)
         self._folder: int | None = None
         # Not the file: closing that would end SQLite's locks. Windows opens no folder, but it
@@ -183,7 +175,7 @@ class FileIdentity:
 
     def holds(self) -> bool:
         """A file that has moved with its whole folder is still in its place."""
-        if _identity(self._path) == self._file:
+        if _identity(self._name) == self._file:
             return True
         if self._folder is None or self._path.parent.exists():
             return False
@@ -225,7 +217,9 @@ def _opening(path: Path, patience_s: float, options: str = "") -> Iterator[sqlit
     if not path.stat().st_size and wal_of(path).exists() and wal_of(path).stat().st_size:
         raise DamagedStoreError(path, "it is empty")  # SQLite would delete the log file
     uri = f"{path.absolute().as_uri()}?mode=rw{options}"  # falls back to reading, where it must
-    connection = sqlite3.connect(uri, patience_s, uri=True, check_same_thread=False)
+    connection = sqlite3.connect(
+        uri, patience_s, isolation_level=None, uri=True, check_same_thread=False
+    )
     connection.text_factory = partial(str, encoding="utf-8", errors="replace")
     try:
         yield connection

@@ -7,7 +7,7 @@ ids. At a start, the rows stored since then supply the rest. The same holds for 
 import json
 import math
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from operator import itemgetter
@@ -119,9 +119,18 @@ class Store:
             connection.execute("BEGIN IMMEDIATE")
             yield connection
 
-    def add(self, records: Iterable[Record], reports: Iterable[Report] = ()) -> None:
-        with self.transaction():
-            self.insert(records, reports)
+    def add(self, records: Collection[Record], reports: Collection[Report] = ()) -> None:
+        """In a transaction of its own."""
+        if reports or len(records) > _ROWS_AT_ONCE:
+            with self.transaction():
+                self.insert(records, reports)
+            return
+        # The usual case is one statement, which commits by itself. Every record waits for this.
+        try:
+            self.insert(records)
+        except (sqlite3.Error, UnicodeDecodeError):
+            with explained(self._path):
+                raise
 
     def insert(self, records: Iterable[Record], reports: Iterable[Report] = ()) -> int:
         """Within a transaction. Gives the id of the last record; a call's ids are consecutive."""

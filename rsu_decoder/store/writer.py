@@ -81,7 +81,7 @@ class StoreWriter:
         self._waiting = _WaitingRows(health)
         self._retention = Retention(health, clock)
         self._retry_at = self._synced_at = self._runs_at = -math.inf
-        self._has_opened = self._is_closed = False
+        self._has_opened = self._is_closed = self._is_reported = False
         self._last_ids_before: dict[Table, int] = {}  # in a file that has left its place
 
         self._unsaved_runs: dict[tuple[int, int], Run | None] = {}
@@ -285,12 +285,15 @@ class StoreWriter:
     def _try_to_commit(self) -> None:
         if (self._waiting or not self._store) and time.monotonic() >= self._retry_at:
             self._retry_at = time.monotonic() + RETRY_S
-            with self._surviving():
+            try:
                 store = self._store or self._open()
                 has_steps = self._waiting.has_steps
                 self._waiting.commit(store)
                 if has_steps:
                     self._corrections = store.time_corrections()
+            except StoreError as error:
+                self._failed(error)
+            else:
                 self._retry_at = 0.0
                 self._recovered()
 
@@ -411,11 +414,13 @@ class StoreWriter:
         if isinstance(error, DamagedStoreError):
             self._damage = error
             return
+        self._is_reported = True
         waits = f"Records are still shown, and the last {MAX_WAITING:,} wait for it"
         self._health.report("store", str(error) if self._durable else f"{error}. {waits}")
 
     def _recovered(self) -> None:
-        if not self._waiting:
+        if self._is_reported and not self._waiting:
+            self._is_reported = False
             self._health.resolve("store", f"{self._path} takes records again")
 
     # Rescue.
@@ -532,6 +537,14 @@ class _WaitingRows:
         self._reports = deque(reports, _MAX_WAITING_REPORTS)
 
     def commit(self, store: Store) -> None:
+        if self._steps or self.outages:
+            self._commit_with_events(store)
+        else:
+            store.add(self._records, self._reports)
+        for queue in (self._records, self._reports, self._steps, self.outages):
+            queue.clear()
+
+    def _commit_with_events(self, store: Store) -> None:
         with store.transaction():
             for step, records, reports in self._steps:
                 store.add_step(
@@ -542,5 +555,3 @@ class _WaitingRows:
             for outage in self.outages:
                 store.put_outage(outage)
             store.insert(self._records, self._reports)
-        for queue in (self._records, self._reports, self._steps, self.outages):
-            queue.clear()

@@ -143,7 +143,7 @@ def test_new_records_are_stored_at_once_while_a_rescue_goes_on_over_several_star
     wait_until(lambda: "can now be deleted" in caplog.text)
     roadside.stop()
     rows = stored(database)
-    assert rows == [one for one in old if one in set(rows)] + new
+    assert rows == list(filter(set(rows).__contains__, old)) + new
     assert len(rows) - 2 > ROWS - 6
     assert f"rescued {len(rows) - 2:,} records" in caplog.text
     run(log, roadside.network)
