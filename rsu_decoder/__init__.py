@@ -15,10 +15,19 @@ __all__ = [
     "listen",
     "make_recoverer",
     "read_capture",
+    "send",
 ]
 
 if TYPE_CHECKING:
-    from rsu_decoder._api import Record, Recoverer, Recovery, listen, make_recoverer, read_capture
+    from rsu_decoder._api import (
+        Record,
+        Recoverer,
+        Recovery,
+        listen,
+        make_recoverer,
+        read_capture,
+        send,
+    )
 else:
     # NumPy and pyserial load on first use, so that `ncee --help` need not wait for them.
     def __getattr__(name: str) -> object:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Generator, Iterable, Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.health import Health
 from rsu_decoder.daemon.capture import decode_capture, open_capture
 from rsu_decoder.daemon.intake import Intake
+from rsu_decoder.downlink import client
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record as Record
 from rsu_decoder.pipeline.stream import StreamDecoder
@@ -53,6 +55,27 @@ def read_capture(
     with open_capture(capture) as file:
         for records in decode_capture(file, decoder):
             yield from records
+
+
+def send(
+    network: str | os.PathLike[str],
+    node: int | str,
+    data: bytes | str,
+    *,
+    wait_s: float | None = None,
+) -> Literal["done", "failed", "not delivered", "unknown"]:
+    """Give bytes to a node's application, at most once, and say what became of them.
+
+    It goes through the `ncee rsu` or `ncee collect` that runs on the folder. `node` is an id or a
+    name, and text is sent as UTF-8.
+    """
+    opened = Network.open(network)
+    if not isinstance(data, str | bytes | bytearray | memoryview):
+        raise InputError(f"data must be bytes or text, not {type(data).__name__}")
+    if not isinstance(wait_s, int | float | None):
+        raise InputError(f"wait_s must be a number of seconds, not {wait_s!r}")
+    body = data.encode(errors="replace") if isinstance(data, str) else bytes(data)
+    return client.send(opened, opened.find_node(str(node)), body, wait_s).outcome
 
 
 def make_recoverer(

@@ -1,4 +1,4 @@
-"""What every room uses: errors, files, waiting, progress and the daemon's health."""
+"""What every subpackage uses: errors, files, threads, clocks and the daemon's health."""
 
 __all__ = [
     "background_writer", "clock", "errors", "extras", "files", "health", "printable", "progress",

@@ -39,19 +39,30 @@ DROPS = {
 INTERRUPTIONS = ("port", "reset", "clock", "damage")
 """Lost ports, resets of the radio, steps of the clock, and rescues of the database."""
 
-PARTS = ("port", "radio", "network", "store", "capture", "mqtt", "rsus", "held", "thread")
+PARTS = (
+    "port",
+    "radio",
+    "network",
+    "store",
+    "capture",
+    "mqtt",
+    "rsus",
+    "held",
+    "downlink",
+    "thread",
+)
 """The subjects of problems."""
 
 _QUIET_S = 60.0  # between lines on one subject
-_BURST = 6  # lines on a problem before it is held to that pace: a replug or two shows in full
+_BURST = 6  # lines on a subject before that pause applies, so that a replug is logged in full
 
 _log = logging.getLogger(__name__)
 
 
-class Heartbeat:
-    """A thread's proof of life: call it at least once in `limit_s`, until it is closed.
+class ThreadWatch:
+    """Notices a thread that hangs or dies. The thread calls it at least once in `limit_s`.
 
-    As a context manager it closes itself, unless an exception ends the block: that is a death.
+    As a context manager it closes itself, unless an exception ends the block.
     """
 
     def __init__(self, name: str, limit_s: float, clock: Callable[[], float]) -> None:
@@ -63,7 +74,7 @@ class Heartbeat:
     def __call__(self) -> None:
         self._beaten_at = self._clock()
 
-    def __enter__(self) -> "Heartbeat":
+    def __enter__(self) -> "ThreadWatch":
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
@@ -85,13 +96,13 @@ class Health:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._lock = threading.Lock()
-        self._counts: Counter[str] = Counter()
+        self._counts = Counter(dict.fromkeys((*SKIPS, *DROPS, *INTERRUPTIONS), 0))
         self._logged: Counter[str] = Counter()
         self._problems: dict[str, str] = {}
         self._news: dict[str, tuple[int, str]] = {}
         self._quiet_until: dict[str, float] = {}
         self._unlogged: set[str] = set()
-        self._heartbeats: list[Heartbeat] = []
+        self._threads: list[ThreadWatch] = []
 
     @property
     def counts(self) -> Counter[str]:
@@ -101,23 +112,23 @@ class Health:
     @property
     def problems(self) -> dict[str, str]:
         with self._lock:
-            self._feel_pulses()
+            self._check_threads()
             return dict(self._problems)
 
-    def heartbeat(self, name: str, limit_s: float) -> Heartbeat:
-        """While one is missed, "thread" is among the problems."""
-        beat = Heartbeat(name, limit_s, self._clock)
+    def watch_thread(self, name: str, limit_s: float) -> ThreadWatch:
+        """For Worker. While a thread is stuck or dead, "thread" is among the problems."""
+        beat = ThreadWatch(name, limit_s, self._clock)
         with self._lock:
-            self._heartbeats = [*(one for one in self._heartbeats if not one.is_closed), beat]
+            self._threads = [*(one for one in self._threads if not one.is_closed), beat]
         return beat
 
     def count(self, amounts: Mapping[str, int]) -> None:
-        """Of these, the keys of SKIPS and DROPS are logged."""
+        """Add to the counters. Those in SKIPS and DROPS are also logged."""
         with self._lock:
             self._counts.update(amounts)
 
     def report(self, subject: str, problem: str, *, quiet: bool = False) -> None:
-        """A problem stands until its subject is resolved. Of a `quiet` one nothing is logged."""
+        """A problem stands until its subject is resolved. A `quiet` one is not logged."""
         with self._lock:
             if self._problems.get(subject) != problem:
                 if not quiet:
@@ -129,7 +140,7 @@ class Health:
         self.log()
 
     def resolve(self, subject: str, news: str) -> None:
-        """A note, made only if there was a problem."""
+        """End the problem on this subject. `news` is logged only if the problem was."""
         with self._lock:
             if subject in self._unlogged:
                 self._unlogged.remove(subject)
@@ -138,13 +149,13 @@ class Health:
             self.note(subject, news)
 
     def warn(self, subject: str, news: str) -> None:
-        """Of something that is already over."""
+        """Log a warning about something that is already over."""
         with self._lock:
             self._news[subject] = logging.WARNING, news
         self.log()
 
     def note(self, subject: str, news: str) -> None:
-        """It ends any problem on the subject."""
+        """Log news, and end any problem on the subject."""
         with self._lock:
             self._problems.pop(subject, None)
             self._news[subject] = logging.INFO, news
@@ -153,7 +164,7 @@ class Health:
     def log(self, *, final: bool = False) -> None:
         """Write what is due. Call it now and then, and once more at the end."""
         with self._lock:
-            self._feel_pulses()
+            self._check_threads()
             due = [subject for subject in self._news if final or self._may_log(subject, _BURST)]
             lines = [self._news.pop(subject) for subject in due]
             for verb, reasons in (("skipped", SKIPS), ("dropped", DROPS)):
@@ -165,8 +176,8 @@ class Health:
         for level, line in lines:
             _log.log(level, "%s", printable(line))
 
-    def _feel_pulses(self) -> None:
-        troubles = "; ".join(filter(None, (beat.trouble for beat in self._heartbeats)))
+    def _check_threads(self) -> None:
+        troubles = "; ".join(filter(None, (beat.trouble for beat in self._threads)))
         problem = troubles and f"{troubles}; restart ncee if that lasts, and please report it"
         if problem and self._problems.get("thread") != problem:
             self._problems["thread"] = problem

@@ -31,13 +31,13 @@ class Worker:
         health: Health | None = None,
         stuck_s: float = 60.0,
     ) -> None:
-        """`stuck_s` is the longest time between two signs of life. With no `health`, any is."""
+        """`stuck_s` is the longest time between two signs of life. It needs `health`."""
         self.failure: BaseException | None = None
         """The exception that ended `work`."""
         self._stopping, self._woken, self._ended = (threading.Event() for _ in range(3))
         self._bell: tuple[socket.socket, socket.socket] | None = None  # lets `wake` end `select`
         self._bell_lock = threading.Lock()
-        self._pulse = health.heartbeat(name, stuck_s) if health else None
+        self._watch = health.watch_thread(name, stuck_s) if health else None
         threading.Thread(target=self._run, args=(work,), name=f"ncee-{name}", daemon=True).start()
 
     # For `work` itself.
@@ -48,8 +48,8 @@ class Worker:
 
     def beat(self) -> None:
         """A sign of life, for work that goes on without a wait."""
-        if self._pulse:
-            self._pulse()
+        if self._watch:
+            self._watch()
 
     def sleep(self, seconds: float) -> bool:
         """Wait, unless asked to stop. Returns whether to go on."""
@@ -112,7 +112,7 @@ class Worker:
 
     def _run(self, work: Callable[["Worker"], object]) -> None:
         try:
-            with self._pulse or nullcontext():
+            with self._watch or nullcontext():
                 work(self)
         except BaseException as error:
             self.failure = error

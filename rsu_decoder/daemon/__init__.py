@@ -1,3 +1,3 @@
-"""Joins the parts:  port reader > inbox > intake > sink (the store, then the outputs)."""
+"""The daemon: port reader > inbox > intake > sink (the database, then the listeners)."""
 
 __all__ = ["capture", "daemon", "folder_watch", "intake", "sink"]

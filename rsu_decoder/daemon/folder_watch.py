@@ -5,6 +5,7 @@ revocation or a change of keys: the file `.newest-keys` remembers them, also acr
 """
 
 import json
+import re
 import shlex
 import time
 from collections.abc import Callable, Iterator
@@ -26,8 +27,9 @@ LOOK_S = 0.5
 _NEWEST_FILE = ".newest-keys"
 _OF_RADIOS = ("addresses", "rsu_bauds", "flashed")
 _SECTIONS = ("radio", "routing", "node", "rsu", "mqtt")
-_READ_ONLY_AT_START = ("[mqtt] ", "[rsu] port", "[rsu] name", "[rsu] web", "[rsu] duplicate_")
-_LIVE = ("[mqtt] rsus",)
+_NEED_RESTART = re.compile(
+    r"\[rsu\] (port|name|web|duplicate_window_s)|\[mqtt\] (?!rsus)|\[node\] downlink"
+)
 
 
 class FolderWatch:
@@ -137,11 +139,8 @@ def _flat(settings: Settings) -> dict[str, object]:
 
 
 def _news(network: Network, changes: list[str]) -> str:
-    def noted(change: str) -> str:
-        needs_restart = change.startswith(_READ_ONLY_AT_START) and not change.startswith(_LIVE)
-        return change + " (needs a restart)" * needs_restart
-
-    return f"reloaded {network.folder}: {'; '.join(map(noted, changes)) or 'nothing has changed'}"
+    noted = (one + " (needs a restart)" * bool(_NEED_RESTART.match(one)) for one in changes)
+    return f"reloaded {network.folder}: {'; '.join(noted) or 'nothing has changed'}"
 
 
 def _with_newest(secrets: Secrets, newest: Secrets) -> Secrets:

@@ -37,6 +37,7 @@ RETRY_S = (0.1, 5.0)  # doubles from the first to the second
 _IDLE_S = 0.5  # how late a reloaded network is noticed
 _QUIET_S = 0.05  # longer than a USB adapter holds back the rest of a frame
 _FIRST_TRY_S = 0.4  # at each baud rate; a radio answers within a few milliseconds
+_FAST_RATES = (921600, 460800, 230400)
 _BITS_PER_BYTE = 10
 _ROUND_FILE = ".round"
 
@@ -73,7 +74,7 @@ class PortReader:
         self._round_file = _RoundFile(None if simulated else network.folder / _ROUND_FILE)
         self._beacons = RootBeacons(network, self._round_file.round)
         self._must_speak = "://" in port  # a bridge can take a connection and pass nothing on
-        self._has_warned = self._was_mute = False
+        self._has_warned = self._was_mute = self._has_bytes = False
         self._radio = radio or RadioAccess()
         self._worker = Worker("port", self._work, health)
         self._radio.wake = self._worker.wake
@@ -116,13 +117,14 @@ class PortReader:
     def _serve(self, worker: Worker) -> None:
         """One connection, until it is lost or we stop."""
         port = self._port
-        self._has_warned = False
+        self._has_warned = self._has_bytes = False
         try:
             # Each rate is tried briefly, and from then on for as long as a whole check takes.
             for tries in count(1):
-                rates = self._rates()
-                if self._converse(worker, _FIRST_TRY_S if tries <= len(rates) else None):
+                is_brief = len(self._rates()) >= max(tries, 2)
+                if self._converse(worker, _FIRST_TRY_S if is_brief else None):
                     return
+                rates = self._rates()
                 if self._must_speak and tries >= 2 * len(rates):
                     self._give_up()
                 after = rates.index(port.baud) + 1 if port.baud in rates else 0
@@ -135,7 +137,11 @@ class PortReader:
             port.close()
 
     def _rates(self) -> list[int]:
-        return line_rates(self.network) if self._port.has_baud else [self._port.baud]
+        if not self._port.has_baud:
+            return [self._port.baud]
+        # Bytes that make no frame: the radio may have been flashed from a newer copy of the folder.
+        guesses = _FAST_RATES if self._has_bytes else ()
+        return list(dict.fromkeys([*line_rates(self.network), *guesses]))
 
     def _give_up(self) -> NoReturn:
         self._was_mute = True
@@ -169,11 +175,12 @@ class PortReader:
                 now = time.monotonic()
                 if data:
                     heard_at = now
+                    self._has_bytes = True
                     self._take(data, stream, talk)
                     self._pace(len(data))
                 elif now - heard_at >= _QUIET_S:
                     port.write(self._sort(stream.settle(), stream, talk))
-                self._judge(talk)
+                self._report_radio(talk)
                 is_over = now - began > patience_s if patience_s else talk.faults is not None
                 if is_over and not talk.has_spoken and self._rates() != [port.baud]:
                     return False
@@ -224,7 +231,7 @@ class PortReader:
             self.has_news.set()
         return replies
 
-    def _judge(self, talk: Conversation) -> None:
+    def _report_radio(self, talk: Conversation) -> None:
         health = self._health
         if talk.has_died:
             self._give_up()
@@ -234,21 +241,28 @@ class PortReader:
         if talk.faults is None:
             return
         if talk.faults:
-            faults = "; ".join(talk.faults)
-            health.report("radio", f"the radio is set wrong: {faults}; {self._advice()}")
+            faults, fix = "; ".join(talk.faults), self._advice("flash", "--rsu")
+            if (
+                faults.startswith("CH ")
+                and not talk.faults[1:]
+                and self.network.settings.node.downlink
+            ):
+                push = self._advice("push")  # flashing the RSU alone would strand the nodes
+                fix = f"if you have changed the channel, {push} to move the nodes too; else {fix}"
+            health.report("radio", f"the radio is set wrong: {faults}; {fix}")
         elif talk.has_answered:
             health.resolve("radio", "the radio's settings are right")
         elif not talk.has_spoken:
             baud = " or ".join(map(str, line_rates(self.network)))
             cause = f"if the port is the RSU's, and not a node's, it needs API mode at {baud} baud"
-            fix = self._advice()
+            fix = self._advice("flash", "--rsu")
             health.report("radio", f"the radio does not answer; {cause}: {fix}. Still listening")
         elif not self._has_warned:
             self._has_warned = True
             health.note("radio", "the radio answers no query; it may send no beacons either")
 
-    def _advice(self) -> str:
-        return f"run 'ncee flash {shlex.quote(str(self.network.folder))} --rsu'"
+    def _advice(self, command: str, *flags: str) -> str:
+        return f"run '{shlex.join(['ncee', command, str(self.network.folder), *flags])}'"
 
 
 class _RoundFile:

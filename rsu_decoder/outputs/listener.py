@@ -25,6 +25,9 @@ _MAX_OUTBOX = 256  # frames
 OUTPUTS: dict[str, Callable[["OutputContext"], object]] = {
     "rsu_decoder.outputs.terminal:ConsoleOutput": lambda c: c.outputs.console,
     "rsu_decoder.outputs.mqtt:MqttOutput": lambda c: c.outputs.mqtt and c.role != "collector",
+    "rsu_decoder.downlink.service:DownlinkService": lambda c: (
+        c.network.settings.node.downlink and c.role != "simulation"
+    ),
     "rsu_decoder.outputs.web.output:WebOutput": lambda c: c.outputs.web,
     "rsu_decoder.outputs.home_assistant:HomeAssistant": lambda c: (
         c.outputs.mqtt and c.network.settings.mqtt.home_assistant

@@ -208,7 +208,7 @@ class Publisher(Listener):
     def publish_values(self, records: Iterable[Record]) -> None:
         network, name = self.context.network, self.context.name
         self._values.put(
-            Message(f"{self._prefix}/values/{record.source}", _values_body(record, network, name))
+            Message(f"{self._prefix}/values/{record.source}", values_body(record, network, name))
             for record in records
             if record.values and record.fresh
         )
@@ -509,7 +509,7 @@ class MqttOutput(Publisher):
         return fields
 
 
-def _values_body(record: Record, network: Network, rsu: str) -> str:
+def values_body(record: Record, network: Network, rsu: str) -> str:
     return json.dumps(
         {
             "node": record.source,

@@ -11,6 +11,7 @@ from roadside import roadside_fixture, small_network  # noqa: F401
 
 import rsu_decoder
 from rsu_decoder.serial_api.port import open_port
+from rsu_decoder.store.commands import CommandTable
 from testbed.traffic import Traffic
 
 
@@ -28,6 +29,30 @@ def test_listening_gives_records_stores_none_and_frees_the_port(roadside):
         assert [record.path for record in islice(records, 5)] == [one.path for one in sent]
     open_port(port, 115200).close()
     assert not list(folder.glob("*.db"))
+
+
+def test_listening_gives_values(roadside):
+    roadside.radio.hear([Traffic(roadside.network).send((3, 0), b"21C")])
+    with closing(rsu_decoder.listen(roadside.network.folder, roadside.radio.port)) as records:
+        assert next(records).values == {"temperature": 21}
+
+
+def test_sending_goes_through_the_running_daemon(roadside):
+    folder = roadside.network.with_name(3, "gate").folder
+    assert rsu_decoder.send(folder, "Gate", "open", wait_s=0.05) == "not delivered"
+    for node, data, wait_s in (
+        (9, b"", 1),
+        (0, b"", 1),
+        (3, 5, 1),
+        (3, bytes(99), 1),
+        (3, "", "1"),
+    ):
+        with pytest.raises(rsu_decoder.InputError):
+            rsu_decoder.send(folder, node, data, wait_s=wait_s)
+    roadside.start()
+    assert rsu_decoder.send(folder, 3, b"open", wait_s=0.5) == "not delivered"
+    with CommandTable(folder) as table:
+        assert table.is_served()
 
 
 def test_mistakes_are_ncee_errors(roadside, tmp_path):

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from paho.mqtt import client as paho
 from polling import wait_until
 
+from rsu_decoder.outputs.mqtt import Publisher
 from tools import need
 
 
@@ -84,3 +85,7 @@ def only_mqtt_3(broker):
             yield server.server_address[1]
         finally:
             server.shutdown()
+
+
+def publisher(sink):
+    return next(listener for listener in sink.listeners if isinstance(listener, Publisher))

@@ -101,7 +101,7 @@ class ScriptedRadio:
                     self.transmitted.append(request)
                     continue
                 self.queries.append(name := body[2:4].decode())
-                if (value := self.answers.get(name)) is not None:
+                if isinstance(value := self.answers.get(name), int):
                     reply = b"\x88" + body[1:4] + b"\0" + value.to_bytes(1 + (value > 255), "big")
                     self._uart.write(frame(reply, escaped=self.api_mode == 2))
 

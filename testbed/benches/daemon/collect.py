@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -75,10 +76,10 @@ def _publish(network: Network, broker: Broker, records: int, seed: int, progress
         for done in range(0, records, _STEP):
             progress("filling the broker", done, records)
             batch = list(islice(messages, _STEP))
-            for message in batch:
+            for at in range(0, len(batch), window := connection.limits.in_flight):
+                keys = set(map(connection.publish, batch[at : at + window]))
+                connection.wait_for(partial(keys.issubset, connection.replies))
                 connection.replies.clear()
-                connection.publish(message)
-                connection.wait_for(lambda: connection.replies)
             start = time.perf_counter()
             for topic, body, _ in batch:
                 reader.read(topic, str(body).encode())

@@ -7,7 +7,7 @@ import time
 from contextlib import ExitStack
 
 import pytest
-from broker import Mosquitto, only_mqtt_3
+from broker import Mosquitto, only_mqtt_3, publisher
 from paho.mqtt.publish import single
 from polling import wait_until
 from roadside import edit, roadside_fixture, small_folder  # noqa: F401
@@ -281,7 +281,7 @@ def test_a_renamed_folder_and_an_older_collectors_keep_their_sessions(centre, se
     one = centre()
     (one.folder / mqtt.LOCK_FILE).touch()
     network = one.start().sink.network
-    assert one.sink.listeners[0].dialer.client_id == collector.client_id(network, "collector ")
+    assert publisher(one.sink).dialer.client_id == collector.client_id(network, "collector ")
     one.stop()
     send((1, 0))
     one.folder = one.folder.rename(tmp_path / "renamed")

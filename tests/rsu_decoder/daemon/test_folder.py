@@ -145,7 +145,8 @@ def test_a_folder_that_is_moved_takes_the_records_with_it(roadside, tmp_path):
 def test_records_wait_while_the_folder_is_restored(roadside, tmp_path):
     folder = roadside.network.folder
     backup = shutil.copytree(folder, tmp_path / "backup")
-    with Sink(roadside.network, Outputs()) as sink:
+    network = edit(roadside.network, "downlink = true", "downlink = false")  # it would make files
+    with Sink(network, Outputs()) as sink:
         shutil.rmtree(folder)
         sink.publish([first := record(time=time.time())])
         assert "store" in sink.health.problems

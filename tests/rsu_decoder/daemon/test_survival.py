@@ -396,6 +396,15 @@ def test_the_baud_rate_of_whichever_rsu_is_plugged_in_comes_from_the_folder(road
         carries_on(roadside, packets)
 
 
+def test_a_faster_rate_that_the_folder_lacks_is_found_from_the_noise(roadside, packets):
+    radio = roadside.radio
+    radio.unplug()
+    radio.baud = 460800
+    radio.plug()
+    roadside.start()
+    wait_until(lambda: radio.hear(packets(1)) or (radio.transmitted and roadside.records))
+
+
 def test_a_node_that_asks_is_acknowledged_and_a_stop_goes_on_reading(roadside, monkeypatch):
     monkeypatch.setattr(conversation, "LAST_BEACON_S", 0.1)
     network, radio, address = roadside.network, roadside.radio, virtual_address(2)

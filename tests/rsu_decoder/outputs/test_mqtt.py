@@ -6,7 +6,7 @@ from types import SimpleNamespace
 from urllib.request import urlopen
 
 import pytest
-from broker import Mosquitto
+from broker import Mosquitto, publisher
 from cli import refusal
 from paho.mqtt.client import Client
 from polling import wait_until
@@ -230,7 +230,7 @@ def test_any_error_costs_a_connection_and_the_password_is_read_afresh(
         (folder / "secret").write_text("new")
         wait_until(lambda: "IndexError" in roadside.health.problems["mqtt"])
     wait_until(lambda: not roadside.health.problems)
-    client_id = roadside.sink.listeners[0].dialer.client_id
+    client_id = publisher(roadside.sink).dialer.client_id
     assert (client_id.isalnum(), len(client_id) <= 23) == (True, True)
 
 
@@ -299,7 +299,7 @@ def test_findings_are_cut_to_the_maximum_packet_size_and_hold_up_nothing(roadsid
     findings = [SimpleNamespace(to_json=lambda n=n: {"text": str(n) * 200}) for n in range(5)]
     sent = list(Traffic(roadside.network).at_random(300))
     with broker.subscriber() as messages:
-        roadside.start(mqtt=url(broker)).sink.listeners[0].on_findings(findings)
+        publisher(roadside.start(mqtt=url(broker)).sink).on_findings(findings)
         roadside.radio.hear(sent)
         wait_until(lambda: len(seqs(messages)) == 300 and on(messages, "ncee/north/findings"))
         assert states(messages) == [b"online"]

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     daemon_flags.add_mqtt_flag(parser)
     daemon_flags.add_algorithm_flags(parser)
     parser.add_argument(
-        "--compact", action="store_true", help="first rewrite release 1's database in small pages"
+        "--compact", action="store_true", help="first rewrite an old database in small pages"
     )
 
 
