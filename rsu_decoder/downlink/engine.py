@@ -129,6 +129,7 @@ class Engine:
         self._prefix = wire.escape(network.tag, wire.DOWNLINK)
         self._queues: dict[int, deque[_Task]] = {}
         self._states: dict[int, bytes] = {}
+        self._hops: dict[int, int] = {}  # of the last answer
         self._awake_until: dict[int, float] = {}
         self._now = self._started = now
 
@@ -173,6 +174,7 @@ class Engine:
             if len(plain) >= _ANSWER_HEAD:
                 if route := exchange.routes.get(packet[ROUTE_AT:end]):
                     self.routes.confirm(route, now)
+                self._hops[node] = 1 + (end - ROUTE_AT) // _ADDRESS_BYTES
                 self._states[node] = state = plain[:TAG_BYTES]
                 self._keep_awake(node, now + _AWAKE_S)
                 self._advance(node, _Answer(state, plain[TAG_BYTES], plain[_ANSWER_HEAD:]))
@@ -290,10 +292,9 @@ class Engine:
         ready = yield from self._ask(task)
         if not ready:
             return self._silence(node)
-        if not self.routes.choose(node, reach(self._network, 1 + len(data)), (), self._now):
-            hops = self._hops(node)
-            room = body_room(self._network, hops) - 1
-            return Result("not delivered", f"at {count(hops, 'hop')} the most is {room} bytes")
+        hops = self._hops[node]
+        if len(data) > (most := body_room(self._network, hops) - 1):
+            return Result("not delivered", f"at {count(hops, 'hop')} the most is {most} bytes")
         frame = seal(self._key(node), b"C" + ready.state, bytes([downlink.MESSAGE]) + data)
         task.is_sealed = True
         until = max(task.until, self._now + _SETTLE_S)
@@ -328,8 +329,8 @@ class Engine:
         status, state, read_at = b"", None, 0.0
         while True:
             # One hop to spare, so that the route may change.
-            hops = min(self._hops(node) + 1, reach(self._network))
-            room = body_room(self._network, hops)
+            hops = 1 + max(self.routes.hops(node), self._hops.get(node, 0))
+            room = body_room(self._network, min(hops, reach(self._network)))
             size = room - _ANSWER_HEAD
             if state:
                 frame = self._ask_frame(node, state, len(status), size, 0)
@@ -365,10 +366,6 @@ class Engine:
             done = states.index(answer.state)
         return Result("done")
 
-    def _hops(self, node: int) -> int:
-        route = self.routes.choose(node, reach(self._network), (), self._now)
-        return len(route.nodes) if route else self._network.settings.max_hops
-
     def _silence(self, node: int) -> Result:
         network, routes = self._network, self.routes
         if routes.is_old(node):
@@ -378,9 +375,12 @@ class Engine:
         elif obstacles := routes.obstacles(node):
             relays = ", ".join(map(network.name, obstacles))
             detail = f"no way was found round {relays}, which cannot pass commands on"
-        elif routes.choose(node, reach(network), (), self._now):
-            is_leaf = node in network.settings.node.leaves
-            detail = "it did not wake in time" if is_leaf else "it does not answer"
+        elif node in routes.heard and routes.hops(node) > reach(network):
+            detail = (
+                f"it is {routes.hops(node)} hops away, and commands go up to {reach(network)} hops"
+            )
+        elif node in network.settings.node.leaves:
+            detail = "it did not wake in time"
         else:
-            detail = f"no route to it of up to {reach(network)} hops is known"
+            detail = "it does not answer"
         return Result("not delivered", detail)

@@ -110,6 +110,11 @@ class RouteMap:
         address = self._reported.get(node) or self._network.addresses.get(node)
         return address if address and address.startswith(DIGI) else None
 
+    def hops(self, node: int) -> int:
+        """Of its own path, or the most that a path can have."""
+        route = self._reversed_path(node)
+        return len(route.nodes) if route else self._network.settings.max_hops
+
     def obstacles(self, node: int) -> list[int]:
         """The relays on its own path that cannot pass a command on."""
         route = self._reversed_path(node)
