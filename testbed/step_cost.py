@@ -11,10 +11,10 @@ from node_firmware import wire
 from rsu_decoder.network.node_config import NodeConfig
 from rsu_decoder.network.settings import Settings
 
-_PLAIN_SOURCE, _PLAIN_RELAY = 22_000, 19_800
-_WAIT = 2_650
+_PLAIN_SOURCE, _PLAIN_RELAY = 22_900, 20_100
+_WAIT = 2_430
 # By `seal_hash`, for a short payload.
-_SOURCE_TAG = {"hmac": 66_500, "sha256": 19_500}
+_SOURCE_TAG = {"hmac": 66_500, "sha256": 19_100}
 _PATH_TAG = {"hmac": 68_300, "sha256": 31_000}
 _WITHOUT_SHORTCUT = 6_000  # the firmware has a quicker way for one hash at the default seal level
 _SHA256_BLOCK = 11_500  # each one after the first
