@@ -26,7 +26,9 @@ COUNTERS = (
     "send_failed", "queue_full", "no_route", "hop_limit", "repeated",
     "malformed", "foreign", "bad_beacon", "radio_error", "app_error",
 )  # fmt: skip
-_FIRST_MS = const(10000)  # so that the RSU soon knows what a node that has started runs
+# The RSU should soon know what a node that has started runs, and the first report may be lost in
+# the rush after a power cut. So the interval grows from this one.
+_FIRST_MS = const(10000)
 
 
 def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_id: bytes) -> None:
@@ -41,7 +43,8 @@ def start(node: "Any", config: "Config", radio: "Radio", clock: "Clock", first_i
         link = node.router.parent
         if link is None:
             return
-        timer[0], timer[1] = clock.ticks_add(since_ms, config.report_ms), config.report_ms
+        timer[1] = min(4 * timer[1], config.report_ms)
+        timer[0] = clock.ticks_add(since_ms, timer[1])
         free = supply_mv = 0
         address = bytes(4)
         if hasattr(gc, "mem_free"):

@@ -1,7 +1,7 @@
 """The source files that make up one node, by their path under /flash."""
 
 import ast
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib import resources
 
 from node_firmware import schemes
@@ -16,6 +16,7 @@ CONFIG_FILE = "lib/ncee_config.py"
 APP_FILE = "lib/ncee_app.py"
 
 
+@cache
 def firmware_source(module: str) -> bytes:
     return resources.files(PACKAGE).joinpath(f"{module}.py").read_bytes()
 

@@ -52,7 +52,7 @@ downlink = {downlink}  # lets `ncee send`, `push` and `rekey` reach the nodes
 [names]
 # 1 = "bridge"
 
-[apps]
+# [apps]
 # default = "sensor.py"  # a file, relative to this folder
 # 3 = "door.py"
 

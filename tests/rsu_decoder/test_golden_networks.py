@@ -1,12 +1,14 @@
 """Folders and flashed radios of every format must go on working, beside today's."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from rig import Rig
 
 from node_firmware import wire
+from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.pipeline.decoder import PacketDecoder
@@ -73,9 +75,38 @@ def test_several_rsus_are_remembered():
     ]
 
 
-def test_an_old_radios_report_reads_whole():
-    sample = json.loads((GOLDEN / "format2/report.json").read_text())
-    decoder = PacketDecoder(Network.open(GOLDEN / "format1/ncee-source"))
+def test_applications_leaves_and_an_rsus_rate_open():
+    net = Network.open(GOLDEN / "format3/ncee-source")
+    assert (net.app(5), b"open" in net.app(6)) == (None, True)
+    assert [net.node_config(node).leaf for node in (5, 6)] == [False, True]
+    assert net.rsu_bauds == {net.addresses[0]: 921600}
+
+
+def test_an_older_folder_keeps_its_seals_and_has_no_downlink(net, case):
+    is_older = case["folder"].name != "format3"
+    assert (net.shared_config.hmac, net.shared_config.downlink) == (is_older, not is_older)
+
+
+def test_a_source_seals_as_its_release_did(net, case):
+    first = bytes.fromhex(case["after_each_hop"][0])
+    rig = Rig(net, case["path"][0], parent=case["path"][1])
+    earlier_id = int.from_bytes(first[wire.SEQ_AT : wire.HOPS_AT], "big") - 1
+    header = bytearray(first[: wire.SEQ_AT] + earlier_id.to_bytes(5, "big") + b"\0")
+    rig.node.relay.send(bytes.fromhex(case["payload_hex"]), header)
+    assert rig.sent[0][1] == first
+
+
+@pytest.mark.parametrize("name", ["format1/list-source", "format2/chain-path"])
+def test_a_seed_gives_the_earlier_network_or_another_tag(name):
+    old = Network.open(GOLDEN / name)
+    assert new_network(old.settings, 1).tag == old.tag
+    assert new_network(replace(old.settings, seal_hash="sha256"), 1).tag != old.tag
+
+
+@pytest.mark.parametrize(("folder", "network"), [("format2", "format1"), ("format3", "format3")])
+def test_an_old_radios_report_reads_whole(folder, network):
+    sample = json.loads((GOLDEN / folder / "report.json").read_text())
+    decoder = PacketDecoder(Network.open(GOLDEN / network / "ncee-source"))
     assert decoder.decode(bytes.fromhex(sample["packet"])) is None
     (report,) = decoder.take_reports()
     assert report.to_json().items() >= sample["report"].items()
