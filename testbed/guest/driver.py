@@ -14,6 +14,8 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+# The first byte of an order to a told node. Then comes a payload, or a neighbour's id and address.
+SEND, ROUTE = b"S", b"R"
 _HEADER_BYTES = 10
 
 
@@ -63,10 +65,10 @@ def run(board: "Any", told: bool, has_idle: bool) -> None:
 
     def obeying_idle(wait_ms: int) -> None:
         order = board.idle(wait_ms)
-        if type(order) is bytes:
-            nodes[0].send(order)
+        if order and order[:1] == SEND:
+            nodes[0].send(order[1:])
         elif order and router:
-            router.parent = Link(*order)
+            router.parent = Link(order[1], order[2:])
 
     node_class.__init__, node_class.count = watched_start, watched_count
     try:

@@ -117,11 +117,14 @@ class Pipe:
 
 
 def _value(reply: bytes) -> "Any":
-    """MicroPython never frees a short literal that `eval` has met, so bytes come as they are."""
+    """`eval` is for the rare rest: it needs a free kilobyte, and never frees a short literal."""
     if not reply:
         return None
     kind, body = reply[:1], reply[1:]
-    return body if kind == b"b" else int(body) if kind == b"i" else eval(body.decode())
+    if kind == b"b":
+        return body
+    text = body.decode()
+    return int(text) if kind == b"i" else text if kind == b"s" else eval(text)
 
 
 class Absent:

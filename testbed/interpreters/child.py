@@ -97,7 +97,9 @@ def _encoded(value: Any) -> bytes:
         return b""
     if isinstance(value, bytes):
         return b"b" + value
-    return (b"i" if type(value) is int else b"e") + repr(value).encode()
+    if isinstance(value, int):
+        return b"i%d" % value
+    return b"s" + value.encode() if isinstance(value, str) else b"e" + repr(value).encode()
 
 
 def find_micropython() -> str | None:

@@ -8,15 +8,18 @@ clock ahead of the medium's. The node lets the medium catch up before anything t
 import re
 from collections import deque
 from collections.abc import Callable, Mapping
+from pathlib import PurePosixPath
 from typing import Any, NoReturn, TypeVar
 
 from greenlet import getcurrent, greenlet
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.firmware_image.sources import APP_FILE
 from rsu_decoder.network.radio_setup import AtValue
 from rsu_decoder.recovery.result import NodePath
 from testbed import air
+from testbed.guest import driver
 from testbed.guest.modules import Machine
 from testbed.interpreters.child import TICKS_MASK
 from testbed.peripherals.calls import Peripherals
@@ -35,6 +38,7 @@ _BOOT_US = 250_000  # at most; it differs, so that nodes switched on together ar
 _PROGRAM_SLEEP, _EALREADY = 6, 7114
 _ID_MASK = (1 << 8 * (wire.HOPS_AT - wire.SEQ_AT)) - 1
 _DROPS = ("queue_full", "hop_limit", "malformed")
+_APP_FILE = PurePosixPath(APP_FILE).name
 _PLACE = re.compile(r'File "(?:.*/)?([^"/]*)", line (\d+)')
 _T = TypeVar("_T")
 _abandoned: list[greenlet] = []  # collecting one would run it again
@@ -90,8 +94,8 @@ class Station:
         self._awaited: air.Send | None = None
         self._watchdog_us = self._watchdog_due_us = self._pause_ms = 0
         self._queue: deque[Frame] = deque()
-        self._orders: deque[Any] = deque()
-        self._route: tuple[int, bytes] | None = None
+        self._orders: deque[bytes] = deque()
+        self._route = b""
         self._current: Frame | None = None
         self._copies: dict[bytes, dict[NodePath, Frame]] = {}  # those received, by their header
         self._own: dict[bytes, Trail] = {}
@@ -121,12 +125,13 @@ class Station:
         self._engine.close()
 
     def route(self, neighbour: int) -> None:
-        if not (self._route and self._route[0] == neighbour):
-            self._route = neighbour, self.medium.addresses[neighbour]
-            self._order(self._route)
+        order = driver.ROUTE + bytes((neighbour,)) + self.medium.addresses[neighbour]
+        if order != self._route:
+            self._route = order
+            self._order(order)
 
     def send(self, payload: bytes) -> None:
-        self._order(payload)
+        self._order(driver.SEND + payload)
 
     @property
     def is_at_rest(self) -> bool:
@@ -141,7 +146,7 @@ class Station:
         """From any thread: end the run, which this node's program is holding up."""
         self._engine.abort()
 
-    def _order(self, order: Any) -> None:
+    def _order(self, order: bytes) -> None:
         self._orders.append(order)
         if self._is_idle:
             self._stir()
@@ -276,7 +281,7 @@ class Station:
     def sleep(self, duration_us: int) -> None:
         self._wait(self._clock_us + max(duration_us, 1))
 
-    def idle(self, wait_ms: int) -> Any:
+    def idle(self, wait_ms: int) -> bytes | None:
         """Returns a told node's next order, if it has one."""
         self._current = None
         if not (self._queue or self._orders):
@@ -349,8 +354,8 @@ class Station:
     def uart_write(self, data: bytes) -> None:
         """Nothing is wired to the UART, but the exceptions that are printed there are kept."""
         self._note_still_call()
-        if data.startswith(b"Traceback"):
-            self._note_error(data.decode(errors="replace"))
+        if data.startswith((b"Traceback", b"app error: MemoryError")):  # that has no traceback
+            self._note_error(data.decode(errors="replace").removeprefix("app error: "))
 
     def set_interrupt_key(self, key: int) -> None:
         """Nothing is wired to the UART."""
@@ -451,8 +456,8 @@ class Station:
 
     def _note_error(self, traceback: str) -> None:
         """Its place is the last one in the application, if it passed through that."""
-        places = _PLACE.findall(traceback) or [("", "0")]
-        file, line = ([place for place in places if "app" in place[0]] or places)[-1]
+        places = _PLACE.findall(traceback) or [(_APP_FILE, "0")]
+        file, line = ([place for place in places if place[0] == _APP_FILE] or places)[-1]
         key = file, int(line), traceback.strip().splitlines()[-1]
         if key in self.errors or len(self.errors) < _MAX_TRAILS:
             self.errors[key] = self.errors.get(key, 0) + 1

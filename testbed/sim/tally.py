@@ -26,7 +26,7 @@ _TIMES = tuple(f"{name}_ms" for name in ("latency", "air_floor", *PARTS))
 COLUMNS = ("source", "seq", "sent_s", "had_route", "path", "hops", "lost", "lost_at", *_TIMES)
 
 CAUSES = {
-    "no_route": "its node had no way on for it",
+    "no_route": "its node had no route",
     "queue_full": "its node's queue was full",
     "hop_limit": "it had made max_hops hops",
     "malformed": "a relay could not read it",

@@ -7,7 +7,6 @@ from testbed.air import RadioModel
 from testbed.sim.api import Result, Scenario, simulate
 from testbed.topology.model import Topology
 
-Trial = Result
 
 
 def run_trial(

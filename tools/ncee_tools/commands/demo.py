@@ -15,6 +15,7 @@ EXAMPLE = "ncee demo\nncee demo --web"
 _RINGS = ((0,), (1, 2, 3), (4, 5, 6, 7), (8, 9, 10, 11), (12, 13, 14))  # by hops from the RSU
 _SETTLE_S, _INTERVAL_S = 6.0, 3.0
 _FAILING_RELAY, _FAULTY_RELAY, _DROPPED = 3, 4, 0.4
+_BEHIND_FAULTY_RELAY = (8, 9, 10)  # they have no other way
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +36,9 @@ def run(args: argparse.Namespace) -> None:
     links = {}
     for inner, outer in pairwise(_RINGS):
         for near, far in product(inner, outer):
-            links[near, far] = links[far, near] = rng.uniform(0.7, 1.0)
+            if far not in _BEHIND_FAULTY_RELAY or near == _FAULTY_RELAY:
+                is_favoured = _FAILING_RELAY in (near, far)
+                links[near, far] = links[far, near] = 1.0 if is_favoured else rng.uniform(0.7, 0.95)
     # A map is for watching, so it gets a longer, slower run.
     duration_s, speed = (_SETTLE_S + 600, 5.0) if args.web else (_SETTLE_S + 30, 12.0)
     scenario = Scenario(

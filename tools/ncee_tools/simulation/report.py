@@ -6,7 +6,6 @@ from rsu_decoder.common.printable import printable
 from rsu_decoder.common.words import count
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import for_stdout
-from testbed.sim.tally import CAUSES
 
 _INTERPRETERS = {"micropython": "MicroPython", "cpython": "CPython"}
 _CUT_OFF = {"beyond_max_hops": "beyond max_hops", "no_two_way_route": "no two-way route"}
@@ -37,8 +36,8 @@ def _share(part: int, whole: int) -> str:
     return f"{part:,} of {whole:,}{percent}"
 
 
-def _listing(counts: dict[str, int], link: str = " ", separator: str = ", ") -> str:
-    return separator.join(f"{count:,}{link}{name}" for name, count in counts.items())
+def _listing(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items())
 
 
 def _radio(channel: str, transmit: str, eagain: bool) -> str:
@@ -67,7 +66,9 @@ def _leaf_rows(summary: dict[str, Any], network: Network) -> dict[str, str]:
 def _error_rows(summary: dict[str, Any], network: Network) -> dict[str, str]:
     return {
         f"error {number}": for_stdout(
-            f"{error['file']}, line {error['line']}: {printable(error['error'])} "
+            error["file"]
+            + f", line {error['line']}" * bool(error["line"])
+            + f": {printable(error['error'])} "
             f"({count(error['count'], 'time')}, on {_nodes(error['nodes'], network)})"
         )
         for number, error in enumerate(summary["errors"][:_MAX_ROWS], 1)
@@ -102,9 +103,7 @@ def summary_text(summary: dict[str, Any], network: Network) -> str:
         if summary[cause]:
             sent = count(summary[f"sent_{cause}"], "packet")
             rows[title] = f"{sent}, from {_nodes(summary[cause], network)}"
-    rows["lost"] = _listing(
-        {CAUSES[cause]: n for cause, n in summary["lost"].items()}, " as ", "; "
-    )
+    rows["lost"] = _listing(summary["lost"])
     worst = list(summary["lost_at"].items())[:3]
     rows["  most at"] = ", ".join(f"{network.name(node)} ({n:,})" for node, n in worst)
     if summary["delivered"]:
