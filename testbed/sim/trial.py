@@ -8,7 +8,6 @@ from testbed.sim.api import Result, Scenario, simulate
 from testbed.topology.model import Topology
 
 
-
 def run_trial(
     network: Network, topology: Topology, *, hide_failures: bool = False, **scenario: Any
 ) -> Result:

@@ -2,9 +2,7 @@
 
 import argparse
 import logging
-import random
 import tempfile
-from itertools import pairwise, product
 from pathlib import Path
 
 from ncee_tools import daemon_flags
@@ -12,10 +10,12 @@ from rsu_decoder.schemes.ncee import Ncee
 
 EXAMPLE = "ncee demo\nncee demo --web"
 
-_RINGS = ((0,), (1, 2, 3), (4, 5, 6, 7), (8, 9, 10, 11), (12, 13, 14))  # by hops from the RSU
+_NODES, _MAX_HOPS = 15, 4
+# Each node's good link toward the RSU, and the weak ones that some can fall back on.
+_GOOD = {1: 0, 2: 0, 3: 0, 4: 1, 5: 1, 6: 3, 7: 3, 8: 4, 9: 4, 10: 4, 11: 7, 12: 8, 13: 9, 14: 11}
+_WEAK = {5: 2, 6: 2, 7: 2, 11: 6, 13: 8}
 _SETTLE_S, _INTERVAL_S = 6.0, 3.0
 _FAILING_RELAY, _FAULTY_RELAY, _DROPPED = 3, 4, 0.4
-_BEHIND_FAULTY_RELAY = (8, 9, 10)  # they have no other way
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,15 +32,14 @@ def run(args: argparse.Namespace) -> None:
     from testbed.sim.scenario import Scenario
     from testbed.topology.links import LinkTable
 
-    rng = random.Random(args.seed)
-    links = {}
-    for inner, outer in pairwise(_RINGS):
-        for near, far in product(inner, outer):
-            if far not in _BEHIND_FAULTY_RELAY or near == _FAULTY_RELAY:
-                is_favoured = _FAILING_RELAY in (near, far)
-                links[near, far] = links[far, near] = 1.0 if is_favoured else rng.uniform(0.7, 0.95)
+    links = {
+        link: pdr
+        for pairs, pdr in ((_GOOD, 0.95), (_WEAK, 0.65))
+        for pair in pairs.items()
+        for link in (pair, pair[::-1])
+    }
     # A map is for watching, so it gets a longer, slower run.
-    duration_s, speed = (_SETTLE_S + 600, 5.0) if args.web else (_SETTLE_S + 30, 12.0)
+    duration_s, speed = (_SETTLE_S + 600, 5.0) if args.web else (_SETTLE_S + 120, 30.0)
     scenario = Scenario(
         duration_s=duration_s,
         settle_s=_SETTLE_S,
@@ -49,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         attackers={_FAULTY_RELAY: Attack("drop", _DROPPED)},
         micropython=find_micropython(),
     )
-    settings = Settings(sum(map(len, _RINGS)), len(_RINGS) - 1, scheme=Ncee(10))
+    settings = Settings(_NODES, _MAX_HOPS, scheme=Ncee(10))
     logging.getLogger(__name__).info(
         "%d virtual radios find their own routes; half-way, relay %d is switched off. "
         "One relay drops packets in secret",
@@ -58,4 +57,4 @@ def run(args: argparse.Namespace) -> None:
     )
     with tempfile.TemporaryDirectory(prefix="ncee-demo-") as folder:
         network = create_network(Path(folder), settings, args.seed)
-        run_and_report(network, Run(LinkTable(links), scenario, over_pty=True, speed=speed), args)
+        run_and_report(network, Run(LinkTable(links), scenario, speed=speed, starts_now=True), args)

@@ -2,7 +2,6 @@
 
 import argparse
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -94,6 +93,7 @@ def open_host(
     scenario: Scenario,
     args: argparse.Namespace,
     tally: Tally,
+    epoch_s: float,
     *,
     serial: bool,
 ) -> Iterator[tuple[Host, Sink]]:
@@ -112,7 +112,7 @@ def open_host(
             ):
                 yield over_pty, sink
         else:
-            host = _VirtualTimeHost(time.time() if outputs.web else 0.0)
+            host = _VirtualTimeHost(epoch_s)
             with new_sink(clock=lambda: host.now_s, on_record=tally.check) as sink:
                 clocks_s = scenario.clocks_s or [0.0] * topology.rsus
                 options = sink.guard, args.algorithm, args.list_size, capture

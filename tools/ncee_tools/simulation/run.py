@@ -8,6 +8,7 @@ import logging
 import os
 import shlex
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -41,6 +42,8 @@ class Run:
     over_pty: bool = False
     """A pty runs on the wall's clock, so what depends on time, or must repeat, goes without."""
     speed: float | None = None
+    starts_now: bool = False
+    """Otherwise records' times count from 0, so that a run repeats exactly."""
     numbering: Mapping[str, int] = field(default_factory=dict)
     """The id of each node that the file calls otherwise."""
     summary_file: Path | None = None
@@ -60,8 +63,9 @@ def run_and_report(network: Network, run: Run, args: argparse.Namespace) -> None
     with ExitStack() as stack:
         stack.enter_context(process_lock(network.folder / ".sim-lock", busy))
         serial = run.over_pty and os.name == "posix"
+        epoch_s = time.time() if run.starts_now else 0.0
         host, sink = stack.enter_context(
-            open_host(network, topology, scenario, args, tally, serial=serial)
+            open_host(network, topology, scenario, args, tally, epoch_s, serial=serial)
         )
         with (
             _air_capture(run.pcap_file, network) as on_air,

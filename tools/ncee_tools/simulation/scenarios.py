@@ -137,7 +137,8 @@ def planned_run(network: Network, args: argparse.Namespace) -> Run:
     for note in notes.buffer:
         readers.handle(note)
     files = {f"{flag}_file": getattr(args, flag) for flag in ("summary", "packets", "pcap")}
-    return replace(made, speed=args.speed or (1.0 if args.web else None), **files)
+    speed = args.speed or (1.0 if args.web else None)
+    return replace(made, speed=speed, starts_now=bool(args.web), **files)
 
 
 def _planned_run(network: Network, args: argparse.Namespace) -> Run:
