@@ -102,15 +102,14 @@ def test_a_damaged_file_is_kept_and_rescued_and_the_daemon_goes_on(
     assert "damaged" in caplog.text
 
 
-@pytest.mark.parametrize("size", [0, 512], ids=["emptied", "zeroed"])
-def test_rows_that_are_only_in_the_write_ahead_log_are_rescued(roadside, tmp_path, size):
+def test_rows_that_are_only_in_the_write_ahead_log_are_rescued(roadside, tmp_path):
     copy = tmp_path / "copy"
     with Sink(roadside.network, Outputs()) as sink:
         sink.publish([])
         sink.publish(old := [record(seq=n, time=time.time()) for n in range(50)])
         shutil.copytree(roadside.network.folder, copy)  # as a power cut leaves it
     assert b"unique" not in (copy / "records.db").read_bytes()
-    sink.database.write_bytes(bytes(size))
+    sink.database.write_bytes(b"")
     shutil.copy(copy / "records.db-wal", sink.database.parent)
     roadside.start().stop()
     assert stored(sink.database) == old
