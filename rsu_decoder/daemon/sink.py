@@ -16,7 +16,7 @@ from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.errors import StoreError
 from rsu_decoder.common.health import Health
 from rsu_decoder.common.worker import Worker
-from rsu_decoder.daemon.watchdog import Watchdog
+from rsu_decoder.daemon.watchdog import SystemdWatchdog
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.listener import OUTPUTS, Listener, OutputContext, RadioAccess
 from rsu_decoder.outputs.listener import Outputs as Outputs
@@ -91,7 +91,7 @@ class Sink:
         with ExitStack() as stack:
             stack.callback(self.health.log, final=True)
             if not self.simulated:
-                stack.callback(Watchdog(self.health).close)
+                stack.callback(SystemdWatchdog(self.health).close)
             store = stack.enter_context(ExitStack())  # opened after the outputs, but closed last
             for name, is_wanted in OUTPUTS.items():
                 if is_wanted(self.context):

@@ -13,7 +13,7 @@ from rsu_decoder.common.worker import Worker
 _LOOK_S = 5.0
 
 
-class Watchdog:
+class SystemdWatchdog:
     """Without systemd it still logs a stuck thread, which cannot do so itself."""
 
     def __init__(self, health: Health) -> None:

@@ -10,7 +10,7 @@ leaves it. So an outage, a refusal or a kill can repeat a record, and never skip
 
 import json
 import math
-import secrets
+import random
 import time
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Sequence
@@ -231,7 +231,7 @@ class Publisher(Listener):
             limits = limits._replace(packet_bytes=self._guessed_bytes)
         self._limits, self._connected_at, self._confirmations = limits, time.monotonic(), 0
         self._heartbeat_at = self._connected_at + HEARTBEAT_S
-        self._mark = secrets.randbelow(_MAX_MARK) + 1 if limits.has_subscription_ids else None
+        self._mark = random.randint(1, _MAX_MARK) if limits.has_subscription_ids else None
         self.context.topics.knows_retained = bool(self._mark)
         self.context.topics.outbox.clear()
         if limits.packet_bytes > before.packet_bytes:
@@ -266,7 +266,7 @@ class Publisher(Listener):
         """The broker was alive at this time, so it has saved what it confirmed well before."""
 
     def _guess_size_limit(self, connection: Connection) -> None:
-        """Mosquitto does not announce its message_size_limit, and refuses with an unlawful code."""
+        """Mosquitto does not announce its message_size_limit, and refuses with an invalid code."""
         self._take_replies(connection)
         if self._flight:
             self._guessed_bytes = self._flight[0].message.size - 1

@@ -70,7 +70,7 @@ class BrokerLimits(NamedTuple):
     has_subscription_ids: bool = False
 
 
-class RefusedError(ConnectionError):
+class ConnectRefusedError(ConnectionError):
     """The broker has refused the connection, with this reason code."""
 
     def __init__(self, code: int, reason: str) -> None:
@@ -122,7 +122,7 @@ class Dialer:
                 client.will_set(will.topic, will.body, will_qos, will.retain)
             try:
                 connection = Connection(client, self.address, worker, self._options(is_mqtt5))
-            except RefusedError as error:
+            except ConnectRefusedError as error:
                 if error.code == _UNSUPPORTED_VERSION and is_mqtt5:
                     is_mqtt5 = False
                 elif error.code == _NO_RETAIN and will and will.retain:
@@ -220,8 +220,10 @@ class Connection:
             client.connect(*address, keepalive=_KEEPALIVE_S, **options)
             self._socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self.wait_for(lambda: self._is_accepted)
-        except BaseException:
+        except BaseException as error:
             self.close()
+            if isinstance(error, BrokenPipeError):  # which callers take for standard output's
+                raise HungUpError("it closed the connection") from error
             raise
 
     def publish(self, message: Message, qos: int = 1) -> int:
@@ -316,7 +318,7 @@ class Connection:
 
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, more: Any) -> None:
         if reason.is_failure:
-            self._failure = RefusedError(reason.value, str(reason))
+            self._failure = ConnectRefusedError(reason.value, str(reason))
             return
         self._is_accepted = True
         self.limits = BrokerLimits(

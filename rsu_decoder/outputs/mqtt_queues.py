@@ -64,7 +64,8 @@ class StoredQueue(Generic[T]):
             self.may_have_rows = False
             if rows := self._read(_ROWS_AT_ONCE, self._last_read):
                 self._ready, self._last_read = deque(rows), rows[-1][0]
-                self.may_have_rows |= len(rows) == _ROWS_AT_ONCE
+            if len(rows) == _ROWS_AT_ONCE:
+                self.may_have_rows = True
         if not self._ready:
             return None
         row, item = self._ready.popleft()

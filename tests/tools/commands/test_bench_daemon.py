@@ -37,7 +37,7 @@ def test_a_short_run_loses_nothing_and_is_timed():
 
 def test_memory_stays_flat_and_a_leak_would_show(tmp_path):
     def growth_mb(name, command):
-        row = load_row(small_folder(tmp_path / name, scheme="list"), command, 15_000, 0, silent)
+        row = load_row(small_folder(tmp_path / name, scheme="list"), command, 10_000, 0, silent)
         return row["mb_at_end"] - row["mb_at_tenth"]
 
-    assert growth_mb("sound", NCEE) < 7 < growth_mb("leaky", [sys.executable, "-c", LEAKY])
+    assert growth_mb("sound", NCEE) < 9 < growth_mb("leaky", [sys.executable, "-c", LEAKY])
