@@ -199,8 +199,10 @@ class Node:
         elif has_arrived:
             link.delivered()
         else:
-            self.relay.failed(link)
-            self.relay.hold(packet, since_ms)
+            relay = self.relay
+            relay.sent = relay.sent - 1 & 0x1FFFFFFF  # so that it means the same on every radio
+            relay.failed(link)
+            relay.hold(packet, since_ms)
             if mac.tells == SILENT:  # it may have restarted, and forgotten that we asked
                 mac.transmit(link.address, mac.ask)
 

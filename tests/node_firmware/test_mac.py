@@ -94,6 +94,7 @@ def test_a_packet_that_did_not_arrive_is_sent_again(tells):
     rig.wait(2000)
     assert rig.payloads() == [b"again"]
     assert rig.node.counters()["send_failed"] > 0
+    assert rig.node.counters()["sent"] == 1
 
 
 @pytest.mark.parametrize("tells", TELLS)
