@@ -42,9 +42,9 @@ def installed(config):
 def test_32_bit_micropython_sends_the_bytes_that_cpython_does(net):
     path = range(net.settings.nodes - 1, 0, -1)[: net.settings.max_hops]
     configs = [vars(net.node_config(node)) for node in path]
-    source = f"import soak_node\nprint(soak_node.travel({configs!r}, b'abc'))"
+    source = f"import soak_node\nprint(soak_node.bytes_at_each_hop({configs!r}, b'abc'))"
     printed = run_wasm(source, installed(net.node_config(1)))
-    expected = soak_node.travel(configs, b"abc")
+    expected = soak_node.bytes_at_each_hop(configs, b"abc")
     assert [packet[9] for packet in expected] == list(range(1, len(path) + 1))
     assert ast.literal_eval(printed) == expected
 

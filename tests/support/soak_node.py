@@ -58,7 +58,7 @@ class Radio:
         return b"\0\0\0\1" if command == "SL" else 255
 
 
-def travel(configs, payload):
+def bytes_at_each_hop(configs, payload):
     """The packet after each hop."""
     packets = []
     for index in range(len(configs)):
