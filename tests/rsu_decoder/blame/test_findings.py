@@ -1,5 +1,6 @@
 """Blame, on simulated runs and on records that are made up to show one rule each."""
 
+import json
 import random
 from collections import Counter
 from dataclasses import replace
@@ -528,3 +529,38 @@ def test_two_radios_with_one_id_are_a_finding_and_a_restart_is_not():
 def test_a_supply_that_is_low_or_falling_is_a_finding_before_the_node_dies(supply_mv, words):
     found = blamed([], [report(9, 3600 * hour, mv) for hour, mv in enumerate(supply_mv)])
     assert [(one.kind, words in one.text) for one in found] == [("low_supply", True)] * bool(words)
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_records_and_reports_give_findings_that_fit_json():
+    net = replace(network(), secrets=replace(network().secrets, revocations={3: 1}))
+    for seed in range(20):
+        rng = random.Random(seed)
+
+        def odd(one, rng=rng):
+            changes = (
+                {"time": rng.choice([None, 0.0, -5.0, 4e9, rng.uniform(0, 900)])},
+                {"seq": rng.choice([0, 2**40 - 1, rng.randrange(10**6)])},
+                {"seal": "bad"},
+                {"seal": "replay", "duplicate": True},
+                {"path": None, "status": rng.choice(["inconsistent", "undecided"])},
+                {"path": (one.source, 254, 0), "hops": 2},
+                {"source": 200, "path": (200, 0), "hops": 1},
+                {"rsu": "north"},
+            )
+            return replace(one, **rng.choice(changes)) if rng.random() < share else one
+
+        share, kept = rng.choice([0.1, 1]), rng.choice([0.005, 0.1, 0.9])
+        records = [odd(one) for one in day(turns=30) if rng.random() < kept]
+        reports = []
+        for _ in range(rng.choice([0, 3, 60])):
+            counts = {name: rng.randrange(300) for name in ("sent", "app_error", "hop_limit")}
+            one = report(rng.randrange(1, 8), rng.randrange(900), rng.randrange(4000), **counts)
+            reports.append(
+                replace(one, record=odd(one.record), uptime_s=rng.choice([None, 0, one.uptime_s]))
+            )
+        log = PacketLog()
+        log.add(records, net)
+        outages = [Outage(100), Outage(5, 50, "north")][: rng.randrange(3)]
+        for found in findings(log.packets(), net, reports, outages):
+            json.dumps(found.to_json(), allow_nan=False)
