@@ -94,7 +94,8 @@ def _harm(
     gaps = packet_faults.find_gaps(history, bad)
     outages = packet_faults.find_outages(history, gaps, stored)
     booted = history.time_of(np.array([time for _, time in reports.restarts])).tolist()
-    restarts = [(node, time) for (node, _), time in zip(reports.restarts, booted, strict=True)]
+    boots = zip(reports.restarts, booted, strict=True)
+    restarts = [(node, time) for (node, _), time in boots if time > 0]
     lost = packet_faults.losses(history, gaps, outages, restarts)
     found, is_revoked = _revoked_keys(history, network)
     far_nodes: tuple[int, ...] = ()

@@ -45,4 +45,10 @@ class Finding:
 
 
 def gravest_first(found: Iterable[Finding]) -> list[Finding]:
-    return sorted(found, key=lambda one: (-one.packets * _GRAVITY.get(one.kind, 1), one.nodes))
+    """A silence that is in doubt comes last, since another finding may be its cause."""
+
+    def rank(one: Finding) -> tuple[bool, float, tuple[int, ...]]:
+        is_in_doubt = one.kind == "silence" and not one.sure
+        return is_in_doubt, -one.packets * _GRAVITY.get(one.kind, 1), one.nodes
+
+    return sorted(found, key=rank)

@@ -72,8 +72,7 @@ def find_droppers(
     since, until = (
         history.time_of(np.array([period[:2] for period in periods]).ravel()).reshape(-1, 2).T
     )
-    # Some radios tell of a failed send only later, when it has already been counted as sent.
-    sent = np.array([one.counters["sent"] - one.counters["send_failed"] for one in periods])
+    sent = np.array([one.counters["sent"] for one in periods])
     own, relayed, explained, own_lost = _arrivals(history, gaps, reports, node, since, until)
     missing = sent - own - relayed - explained
     is_usable = ~overlap(outages, since, until) & (own_lost <= _OWN_LOSS * (own + own_lost))
@@ -193,11 +192,12 @@ def silence_findings(
             text = f"relay {name} fell silent, and with it the {behind} behind it"
         else:
             text = f"node {name} fell silent"
-        if culprit in silent and parent:
+        if culprit in silent:
             # By then a parent that drops their packets would have been found.
             told_by = since + 2 * _LEAST_MISSING / sum(1 / silent[n].interval_s for n in nodes)
-            ends = [period.until for period in reports.periods.get(parent, ())]
-            if droppers or max(ends, default=0.0) < (history.stamp(told_by) or np.inf):
+            told = max((period.until for period in reports.periods.get(parent, ())), default=0.0)
+            # And any node may have moved to a relay that is known to drop packets.
+            if droppers or (parent and told < (history.stamp(told_by) or np.inf)):
                 doubt = "it has stopped or a relay drops its packets"
         is_revoked = is_still_revoked(network, culprit, stamp)
         if nodes[1:] or not is_revoked:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from node_firmware import wire
 from rsu_decoder.network.network import Network
 from rsu_decoder.recovery.result import NodePath
-from testbed.sim.medium import Frame
+from testbed.sim.medium import Frame, Trail
 from testbed.sim.station import Station, Tamper
 
 ATTACKS = ("skip", "rewrite", "alter", "replay", "drop")
@@ -64,7 +64,19 @@ class Attacks:
         return tamper
 
     def drop(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
-        """Its radio has acknowledged the packet, and it counts it as sent."""
+        """Its radio has acknowledged the packet, and it counts it as sent.
+
+        Where its firmware waits for the next hop's acknowledgement it is given one, as it would
+        otherwise take its own link for dead and stop drawing traffic.
+        """
+        medium = station.medium
+        if medium.air.model.transmit == "silent":
+            ack = (
+                wire.escape(self._config.network, wire.ACK)
+                + packet[wire.SOURCE_AT : wire.HEADER_BYTES]
+            )
+            own_address = medium.addresses[station.node]
+            medium.send(medium.node_at[dest], own_address, ack, medium.now_us, Trail(()))
         return b""
 
     def skip(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:

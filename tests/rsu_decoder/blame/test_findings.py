@@ -22,7 +22,7 @@ from rsu_decoder.pipeline.decoder import PacketDecoder
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.query import Filter, Outage
 from rsu_decoder.store.store import Store
-from testbed.sim.api import Attack, LinkTable, Scenario, simulate
+from testbed.sim.api import Attack, LinkTable, RadioModel, Scenario, simulate
 from testbed.sim.blame_trial import findings_of, is_named
 from testbed.topology.random_graphs import random_graph
 
@@ -127,8 +127,10 @@ def test_on_a_random_mesh_only_the_attacker_is_accused():
     assert [one.nodes[0] for one in findings_of(attacked, net)] == [relay]
 
 
-def test_a_relay_that_passes_nothing_on_is_given_away_by_its_own_count():
-    trial = simulate(network(), TREE, Scenario(duration_s=330, attackers={1: Attack("drop")}))
+@pytest.mark.parametrize("transmit", ["counters", "silent"])
+def test_a_relay_that_passes_nothing_on_is_given_away_by_its_own_count(transmit):
+    radio, attackers = RadioModel(transmit=transmit), {1: Attack("drop")}
+    trial = simulate(network(), TREE, Scenario(duration_s=240, radio=radio, attackers=attackers))
     assert [(one.nodes, one.cause) for one in findings_of(trial, network())] == [((1,), "drops")]
 
 
@@ -329,6 +331,14 @@ def test_victims_that_get_through_now_and_then_are_not_accused_of_their_long_gap
         replace(one, path=(7, 4, 1, 0)) for one in day() if one.source == 7 and one.seq % 6 == 0
     ]
     assert told(blamed(records + detours, reports)) == [("loss", (3,), True)]
+
+
+def test_beside_a_relay_that_drops_everything_no_silent_node_is_named_as_sure():
+    """Node 2 was last heard on a route of its own, but may have moved to that relay since."""
+    records, reports = with_reports(3, lambda one: True)
+    records = [one for one in records if 2 not in one.path or one.time < 700]
+    reports = [one for one in reports if 2 not in one.record.path or one.record.time < 700]
+    assert told(blamed(records, reports)) == [("loss", (3,), True), ("silence", (2,), False)]
 
 
 def test_a_relay_that_drops_one_source_is_named_and_the_relays_before_it_are_not():
