@@ -546,8 +546,9 @@ def test_any_records_and_reports_give_findings_that_fit_json():
     net = replace(network(), secrets=replace(network().secrets, revocations={3: 1}))
     for seed in range(20):
         rng = random.Random(seed)
+        share, kept = rng.choice([0.1, 1]), rng.choice([0.005, 0.1, 0.9])
 
-        def odd(one, rng=rng):
+        def odd(one, rng=rng, share=share):
             changes = (
                 {"time": rng.choice([None, 0.0, -5.0, 4e9, rng.uniform(0, 900)])},
                 {"seq": rng.choice([0, 2**40 - 1, rng.randrange(10**6)])},
@@ -560,7 +561,6 @@ def test_any_records_and_reports_give_findings_that_fit_json():
             )
             return replace(one, **rng.choice(changes)) if rng.random() < share else one
 
-        share, kept = rng.choice([0.1, 1]), rng.choice([0.005, 0.1, 0.9])
         records = [odd(one) for one in day(turns=30) if rng.random() < kept]
         reports = []
         for _ in range(rng.choice([0, 3, 60])):

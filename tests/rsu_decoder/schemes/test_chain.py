@@ -37,7 +37,8 @@ def unsigned(net, source, payload=b"hi", seq=1):
     return prefix + bytes([source]) + seq.to_bytes(5, "big") + b"\0" + payload
 
 
-def along(net, edges, packet):
+def signed_along(net, edges, packet):
+    """Unlike `travel`, it can sign edges that form no path, as a forger with keys would."""
     for sender, receiver in edges:
         packet = signed(net.context.keys[sender], receiver, packet)
     return packet
@@ -62,7 +63,7 @@ def test_the_pages_vectors_are_right():
 def test_the_firmware_sends_what_the_page_describes(path, payload):
     packet = travel(NET, path, payload)
     start = packet[:9] + b"\0" + payload
-    assert packet == along(NET, pairwise(path), start)
+    assert packet == signed_along(NET, pairwise(path), start)
     assert len(packet) == 10 + len(payload) + len(path) - 1 + 3
 
 
@@ -72,7 +73,7 @@ def test_unseen_routes_are_proved_and_then_cost_a_hash_a_hop(nodes, hops):
     find, parse = net.path_finder(), PacketFormat(net.shared_config).parse
     path = (*random.Random(1).sample(range(1, nodes), hops), 0)
     first, second = (
-        parse(along(net, pairwise(path), unsigned(net, path[0], seq=seq))) for seq in (1, 2)
+        parse(signed_along(net, pairwise(path), unsigned(net, path[0], seq=seq))) for seq in (1, 2)
     )
     assert find.needs_search(first) == (hops > 1)
     assert find(first).path == path
@@ -83,13 +84,13 @@ def test_unseen_routes_are_proved_and_then_cost_a_hash_a_hop(nodes, hops):
 
 def test_a_loop_is_recovered_proved_and_named():
     path = (4, 2, 3, 2, 0)
-    record = PacketDecoder(NET).decode(along(NET, pairwise(path), unsigned(NET, 4)))
+    record = PacketDecoder(NET).decode(signed_along(NET, pairwise(path), unsigned(NET, 4)))
     assert (record.path, record.seal, record.detail) == (path, "ok", "routing loop: 2 → 3 → 2")
 
 
 @given(paths, payloads, st.data())
 def test_a_flipped_cut_or_stretched_packet_is_never_ok(path, payload, data):
-    packet = along(NET, pairwise(path), unsigned(NET, path[0], payload))
+    packet = signed_along(NET, pairwise(path), unsigned(NET, path[0], payload))
     at, bit = data.draw(st.integers(0, len(packet) - 1)), data.draw(st.integers(0, 7))
     assert is_accepted(packet)
     assert not is_accepted(packet[:at] + bytes([packet[at] ^ 1 << bit]) + packet[at + 1 :])
@@ -103,7 +104,8 @@ def test_a_flipped_cut_or_stretched_packet_is_never_ok(path, payload, data):
 @given(paths, paths, st.integers(1, 10))
 def test_a_spliced_field_is_never_ok(one, other, at):
     packets = [
-        along(NET, pairwise((one[0], *path[1:])), unsigned(NET, one[0])) for path in (one, other)
+        signed_along(NET, pairwise((one[0], *path[1:])), unsigned(NET, one[0]))
+        for path in (one, other)
     ]
     spliced = packets[0][:-at] + packets[1][-at:]
     assume(spliced not in packets)
@@ -118,13 +120,13 @@ def test_a_skipped_added_or_reordered_hop_is_never_ok(path, data):
     added = data.draw(st.tuples(st.integers(1, 19), st.integers(0, 19)))
     shuffled = data.draw(st.permutations(edges))
     for forged in (edges[:at] + edges[at + 1 :], [*edges[:at], added, *edges[at:]], shuffled):
-        assert forged == edges or not is_accepted(along(NET, forged, start))
+        assert forged == edges or not is_accepted(signed_along(NET, forged, start))
 
 
 def test_garbage_teaches_nothing_and_leaves_known_routes_quick():
     net, rng = network(100, 6, "chain"), random.Random(0)
     find, parse = net.path_finder(), PacketFormat(net.shared_config).parse
-    packet = along(net, pairwise((9, 50, 70, 3, 0)), unsigned(net, 9))
+    packet = signed_along(net, pairwise((9, 50, 70, 3, 0)), unsigned(net, 9))
     find(parse(packet))
     for _ in range(200):
         garbage = parse(packet[:-6] + rng.randbytes(6))
@@ -164,7 +166,7 @@ def test_real_hints_leave_about_one_wrong_walk_for_each_relay_and_cost_the_most(
     for seq in range(40):
         path = (*rng.sample(range(1, 255), 4), 0)
         start = unsigned(net, path[0], seq=seq)
-        real = along(net, pairwise(path), start)
+        real = signed_along(net, pairwise(path), start)
         wrong += walks(path[0], start, real[-7:-4]) - 1
         for name, kept in (("tag", real[:-4]), ("field", real[:-7])):
             before = find.hashes
