@@ -27,6 +27,7 @@ def heap() -> "tuple[int, int] | None":
 
 def forget_firmware() -> None:
     """Once up, it has deleted its boot code, so it must be loaded afresh."""
+    import gc
     import sys
 
     for name in list(sys.modules):
@@ -38,12 +39,16 @@ def forget_firmware() -> None:
     for name in list(globals()):
         if name[0] != "_":
             del globals()[name]
+    gc.collect()
 
 
 def digest(data: bytes) -> "bytes | None":
-    from node_firmware.compat import sha256
-
-    return None if sha256 is None else sha256(data).digest()
+    for name in ("uhashlib", "hashlib"):  # as the firmware tries them
+        try:
+            return bytes(__import__(name).sha256(data).digest())
+        except (ImportError, AttributeError):
+            pass
+    return None
 
 
 def timer_step_us() -> "int | None":

@@ -44,14 +44,15 @@ class FileSystem:
         self._folder = folder
         self._random = random.Random(seed)
         self.format()
-        for path, data in (files or {}).items():
-            for parent in map(str, reversed(Path(path).parents[:-1])):
-                if parent not in self._directories:
-                    self.make_directory(parent)
-            self.create(path)
-            self.write(data)
-            self.close()
-        self.changes = 0
+        for path, data in (files or {}).items():  # unchecked, since a simulator does this often
+            parent = path.rpartition("/")[0]
+            if folder:
+                (folder / parent).mkdir(parents=True, exist_ok=True)
+            while parent not in self._directories:
+                self._directories.add(parent)
+                parent = parent.rpartition("/")[0]
+            self._layout.append((path, file_room(len(data))))
+            self._put(path, data)
 
     @property
     def free_bytes(self) -> int:

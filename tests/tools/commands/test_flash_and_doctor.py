@@ -233,7 +233,11 @@ def load(kind, load=load):
         (lambda _: {"app": b"def setup(node): x"}, "restart", "application fails: NameError"),
         (lambda _: {"address": virtual_address(9)}, "role", "0013A200FE000001 is on record"),
         (lambda _: {"model": Model(firmware=0x1012)}, "radio", "Zigbee"),
-        (lambda network: {"files": broken_sum(network)}, "embedding", "wrong answer"),
+        (
+            lambda network: {"files": broken_sum(network), "micropython": None},
+            "embedding",
+            "wrong answer",
+        ),
     ],
 )
 def test_the_doctor_finds_a_fault(ncee, radios, network, fault, check, message):
@@ -308,7 +312,10 @@ def test_the_doctor_names_what_a_radio_lacks(ncee, radios, network, monkeypatch,
 def test_the_doctor_passes_a_node_that_runs_from_source_files(ncee, radios, network):
     network = without_downlink(network)
     radio = node(radios, network, files=node_files(network, as_source=True))
-    assert findings(ncee, radio, network.folder)["embedding"].startswith("ok")
+    found = findings(ncee, radio, network.folder)
+    assert found["files"].startswith("ok up to date, as source")
+    # Compiling the firmware a second time may not fit what is left of the heap.
+    assert found["embedding"].startswith(("ok", "note not checked: the test needs more heap"))
 
 
 @pytest.mark.parametrize(

@@ -186,12 +186,10 @@ def test_a_node_that_becomes_the_rsu_gives_up_its_keys(radios, network):
 
 
 def test_a_users_files_are_kept_or_asked_about(radios, network):
-    kept = {"data/log.csv": b"1,2", "lib/sensor.py": b"", "unlisted/x": b"x"}
+    kept = {"data/log.csv": b"1,2", "lib/sensor.py": b"", "odd name/x": b"x"}
     in_the_way = {"main.py": b"print(1)", "main.mpy": b"M", "node_firmware/__init__.py": b"#"}
     radio = radios(files=kept | in_the_way)
     radio.bundle = "print(2)"
-    entries = radio.storage.entries  # one directory has a name that ATFS refuses
-    radio.storage.entries = lambda path: entries(path.replace("unlisted", "odd name"))
     warnings = warnings_for(radio, network)
     assert all(f"/flash/{path} " in warnings for path in in_the_way)
     assert "bundled" in warnings

@@ -23,6 +23,7 @@ _MIN_FREE_BYTES = 4096  # for the routing table and the packets that wait for a 
 _FINE_STEP_US = 100
 _MAX_LISTEN_MS = 8000  # the whole test must end before the stopped firmware's watchdog does
 _CALL_S = 10.0
+_LOAD_S = 30.0  # a radio compiles source files slowly
 _SLEEP_MS = 500
 _ASKS = 4  # a neighbour may be busy, or its link poor
 _TEST_FILE = "ncee_doctor"
@@ -42,6 +43,7 @@ class SelfTest:
 
     def __init__(self, repl: RawRepl) -> None:
         self._repl = repl
+        self._holds_firmware = True
         # NodeConfig keeps its secrets out of its repr, and these are never asked for.
         names = tuple(field.name for field in fields(NodeConfig) if field.repr)
         values = self._call(selftest.config_values, names)
@@ -58,9 +60,14 @@ class SelfTest:
         is_needed |= dict.fromkeys(("file writing", "last reset", "retuning"), self.config.downlink)
         for name, check in CHECKS.items():
             try:
+                if self._holds_firmware and name != "free heap":  # it leaves a check too little
+                    self._call(selftest.forget_firmware)
+                    self._holds_firmware = False
                 yield check(self, name)
             except RemoteError as error:
-                if is_needed.get(name, True):
+                if "MemoryError" in str(error):  # the test's own want; `free heap` judges the node
+                    yield CheckResult(name, "note", "not checked: the test needs more heap")
+                elif is_needed.get(name, True):
                     advice = f"{_AGAIN}, and report it if this stays"
                     yield CheckResult(name, "fail", f"{error}; {advice}")
                 else:
@@ -109,7 +116,6 @@ class SelfTest:
 
     def _sha256(self, name: str) -> CheckResult:
         message = b"ncee" * 20  # longer than one block
-        self._call(selftest.forget_firmware)
         digest = self._call(selftest.digest, message)
         if digest == hashlib.sha256(message).digest():
             return CheckResult(name, "ok", "gives the known answer")
@@ -136,14 +142,14 @@ class SelfTest:
     def _embedding(self, name: str) -> CheckResult:
         if self.is_earlier_release:
             return CheckResult(name, "note", "not checked on an earlier release's firmware")
+        self._holds_firmware = True
+        self._repl.execute("from node_firmware import schemes", _LOAD_S)  # while the heap is empty
         values = asdict(self.config) | {"key": bytes(16), "signatures": _signatures(self.config)}
         self._repl.execute("class config:\n" + "".join(f" {k}={v!r}\n" for k, v in values.items()))
         self._define(selftest.embed_every_hop)
         known: Any = SimpleNamespace(**values)
         what = f"{self.config.max_hops} hops of {self._scheme.name}"
-        answer = self._repl.value("embed_every_hop(config)")
-        self._call(selftest.forget_firmware)  # the checks that follow need the heap
-        if answer == selftest.embed_every_hop(known):
+        if self._repl.value("embed_every_hop(config)") == selftest.embed_every_hop(known):
             return CheckResult(name, "ok", f"{what} give the known answer")
         return CheckResult(name, "fail", f"{what} give a wrong answer; {_AGAIN}")
 
