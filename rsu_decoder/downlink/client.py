@@ -80,7 +80,12 @@ class FolderCourier:
         is_served = self._table.is_served()
         for id_, (command, since) in self._open.items():
             waited_s = self.now() - since
-            if is_served or waited_s < min(_TAKE_S, command.wait_s):
+            if is_served:
+                why = "the daemon did not take it in time; see its log"
+                if waited_s > command.wait_s + _TAKE_S and self._table.withdraw(id_, why):
+                    results[id_] = Result("not delivered", why)
+                continue
+            if waited_s < min(_TAKE_S, command.wait_s):
                 continue
             if not self._has_warned and waited_s < command.wait_s:
                 self._has_warned = True

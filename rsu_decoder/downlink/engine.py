@@ -47,7 +47,6 @@ STATUS_HEAD = struct.Struct(">8sBf")
 """The node's state, the room for a command's body, and the age of the status in seconds."""
 
 NO_DOWNLINK = "its firmware has no downlink, so it needs one last cable"
-REVOKED = "it is revoked"
 
 
 class Outgoing(NamedTuple):
@@ -259,13 +258,12 @@ class Engine:
     def _run(self, task: _Task) -> _Steps:
         command = task.command
         if command.kind == "nodes":
-            known = {"heard": self.routes.heard, "rsus": self.routes.rsus}
-            listened_s = self._now - self._started
-            return Result("done", data=json.dumps(known | {"listened_s": listened_s}).encode())
+            census = {"heard": self.routes.heard, "listened_s": self._now - self._started}
+            return Result("done", data=json.dumps(census).encode())
         if self.routes.is_old(command.node):
             return Result("not delivered", NO_DOWNLINK)
         if self.routes.is_revoked(command.node):
-            return Result("not delivered", REVOKED)
+            return Result("not delivered", "it is revoked")
         if self._now >= task.until:
             return Result("not delivered", "its time ran out behind earlier commands")
         run = {"message": self._message, "status": self._status, "sealed": self._chain}

@@ -48,10 +48,6 @@ class RouteMap:
         self._sealed_anew: set[int] = set()  # heard under their present keys
 
     @property
-    def rsus(self) -> list[str]:
-        return sorted(vertex for vertex in self._used_at if isinstance(vertex, str))
-
-    @property
     def heard(self) -> list[int]:
         return sorted(self._parents.keys() | self._reported.keys())
 
@@ -74,8 +70,8 @@ class RouteMap:
                 vertices: tuple[Vertex, ...] = (*record.path[:-1], record.rsu or "")
                 self._parents.update(zip(record.path, vertices[1:], strict=False))
                 self._note(pairwise(vertices), now)
-        if is_live:
-            self._sealed_anew.update(latest)
+        if is_live:  # a collector cannot tell, since an RSU may not know of the revocation yet
+            self._sealed_anew.update(node for node, record in latest.items() if not record.rsu)
         for report in reports:
             is_current = is_live or report.node not in self._network.flashed
             is_whole = (

@@ -11,7 +11,7 @@ import logging
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -35,7 +35,7 @@ _POLL_S = 0.05  # between looks at the table
 _RETRY_S = 5.0  # after the table has failed
 _CHORES_S = 3600.0
 _MAX_EVENTS = 10_000
-_MAX_BROKER_BYTES = 2**15  # an order that lists every node as left behind has half of that
+_MAX_BROKER_BYTES = 1024  # three times the longest order
 _REPEAT_ORDER_S = 1.0
 _ANSWERS_S = 5.0  # after a frame from the collector, an RSU passes answers on for so long
 _HOLD_S = 2 * LEAF_PAUSE_S  # a frame for a leaf, which the collector sends again before then
@@ -58,6 +58,14 @@ class _Order:
     id: str = field(default_factory=lambda: os.urandom(8).hex())
 
 
+def _for_rsus(rekeying: Rekeying | None, trial: Trial | None) -> Rekeying | None:
+    """Only what an RSU needs, which keeps an order within any broker's limit."""
+    if not rekeying:
+        return None
+    epochs = {rekeying.tuning.epoch, trial.epoch if trial else 0} - {0}
+    return Rekeying(rekeying.serial, rekeying.tuning, {one: rekeying.keys[one] for one in epochs})
+
+
 class DownlinkService(Listener):
     def __init__(self, context: OutputContext) -> None:
         super().__init__(context)
@@ -65,6 +73,8 @@ class DownlinkService(Listener):
         self._engine = Engine(context.network, os.urandom, time.monotonic())
         self._tuner = Tuner(context.network)
         self._events: deque[Callable[[], object]] = deque(maxlen=_MAX_EVENTS)
+        self._heard: deque[tuple[Sequence[Record], Sequence[Report]]] = deque(maxlen=_MAX_EVENTS)
+        self._rsus: set[str] = set()  # a collector's
         self._worker: Worker | None = None
         self._asked: list[Command] = []  # over MQTT, and not yet in the table
         self._order: _Order | None = None
@@ -87,17 +97,24 @@ class DownlinkService(Listener):
         self._worker = Worker("downlink", self._work, context.health)
 
     def on_history(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
+        # A folder may once have been a daemon's, and now be a collector's, or the other way round.
+        is_collector = not self.context.radio
+        records = [one for one in records if bool(one.rsu) == is_collector]
+        reports = [one for one in reports if bool(one.record.rsu) == is_collector]
         learn = partial(self._engine.routes.learn, is_live=False)
         self._post(learn, records, reports, time.monotonic())
 
     def on_records(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
         # With nothing under way they can wait for the next look, which spares the records' thread.
-        self._events.append(partial(self._learn, records, reports))
+        self._heard.append((records, reports))
         if self._is_busy and self._worker:
             self._worker.wake()
 
     def on_network(self, network: Network) -> None:
         self._post(self._use, network)
+
+    def on_rsus(self, troubles: Mapping[str, str | None]) -> None:
+        self._rsus = set(troubles)
 
     def close(self) -> None:
         if self._worker:
@@ -112,8 +129,8 @@ class DownlinkService(Listener):
         def take(topic: str, payload: bytes, is_retained: bool) -> None:
             if is_retained:
                 self.context.health.warn("downlink", f"ignored {printable(topic)}: it is retained")
-            elif len(payload) <= _MAX_BROKER_BYTES:
-                self._post(handler, topic, payload)
+            else:
+                self._post(handler, topic, payload[:_MAX_BROKER_BYTES])
 
         self.context.topics.subscribe(topics, take)
 
@@ -157,8 +174,11 @@ class DownlinkService(Listener):
         table.put_back(unsent)
 
     def _step(self) -> None:
-        for _ in range(len(self._events)):
-            self._events.popleft()()
+        # In this order, no packet that was judged under a revoked key is taken in after the news.
+        events = [self._events.popleft() for _ in range(len(self._events))]
+        self._learn([self._heard.popleft() for _ in range(len(self._heard))])
+        for event in events:
+            event()
         now, radio = time.monotonic(), self.context.radio
         for frame in self._engine.due(now):
             self._send(frame)
@@ -186,8 +206,7 @@ class DownlinkService(Listener):
             silent, confirmed = (set(), name) if is_taken else (name, set[str]())
             self._end(_Order(command, rekeying, trial, now, silent, confirmed))
         else:
-            rsus = {*self._engine.routes.rsus, *(self._network.settings.mqtt.rsus or ())}
-            self._order = _Order(command, rekeying, trial, now, rsus)
+            self._order = _Order(command, _for_rsus(rekeying, trial), trial, now, set(self._rsus))
 
     def _finish(self, table: CommandTable) -> None:
         finished = list(self._engine.finished)
@@ -198,7 +217,7 @@ class DownlinkService(Listener):
         for command, result in finished:
             if command.kind == "message":
                 name, why = self._network.name(command.node), result.detail and f": {result.detail}"
-                _log.info("message %d to node %s: %s%s", command.id, name, result.outcome, why)
+                _log.info("message to node %s: %s%s", name, result.outcome, why)
                 if command.origin == "mqtt":
                     self._tell_user(str(command.node), command.data, result)
 
@@ -208,9 +227,10 @@ class DownlinkService(Listener):
         if self.context.radio and not self._tuner.wanted(network, time.monotonic()):
             self.context.radio.trial = None
 
-    def _learn(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
+    def _learn(self, batches: list[tuple[Sequence[Record], Sequence[Report]]]) -> None:
         now = time.monotonic()
-        heard = self._engine.learn(records, reports, now)
+        records = (record for batch, _ in batches for record in batch)
+        heard = self._engine.learn(records, [one for _, batch in batches for one in batch], now)
         for leaf in heard.intersection(self._held):
             address, packet, until = self._held.pop(leaf)
             if now < until:

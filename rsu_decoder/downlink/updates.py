@@ -24,7 +24,7 @@ from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.words import count
 from rsu_decoder.downlink.client import RELAY_WAIT_S, Courier, deliver, usual_wait_s
-from rsu_decoder.downlink.engine import NO_DOWNLINK, REVOKED
+from rsu_decoder.downlink.engine import NO_DOWNLINK
 from rsu_decoder.downlink.generations import (
     NodeError,
     RemoteNode,
@@ -117,6 +117,8 @@ class Updater:
         nodes = self._begin(only)
         apps = {node: app_of(node) for node in nodes}
         self._survey(nodes)
+        if only is not None and only not in self._statuses and self.network.is_revoked(only):
+            raise InputError(f"node {self.network.name(only)} is revoked; flash a radio for it")
         behind = self._behind(nodes)
         changes = self._plan(apps)
         lines = self._describe(changes) + self._describe_fetch(behind)
@@ -195,9 +197,8 @@ class Updater:
                 del self._statuses[node]
             steps = {n: self._node(n).status(self._wait_s(n)) for n in unsettled}
             self._statuses |= self._run("Asking the nodes", steps)
-        for node in nodes:
-            if self._summary.problems.get(node) == REVOKED:
-                del self._summary.problems[node]
+        for node in filter(self.network.is_revoked, nodes):  # and no new radio has answered for it
+            self._summary.problems.pop(node, None)
         here = self._tuning()
         found = [
             node for node, status in self._statuses.items() if status.description.tuning == here

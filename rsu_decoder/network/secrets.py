@@ -94,6 +94,10 @@ class Secrets:
         """Seals the commands that change a node. Empty without the second secret."""
         return _derive(self.update, node, self.revocations.get(node, 0)) if self.update else b""
 
+    def remote_password(self, node: int) -> str:
+        """Opens a radio to remote AT commands, so it too needs the second secret if there is one."""
+        return _derive(self.update or self.master, "remote password", node).hex()
+
     def report_mark(self, node: int) -> bytes:
         """Starts the payload of its reports. An application's does so once in 2³² packets."""
         return self.derive("report", node)[:4]

@@ -27,7 +27,8 @@ def run_update(
         progress() as show,
     ):
         try:
-            summary = work(Updater(network, courier, partial(_confirm, yes=yes), show))
+            updater = Updater(network, courier, partial(_confirm, yes=yes), show)
+            summary = work(updater)
         except KeyboardInterrupt:
             logging.getLogger(__name__).warning("Stopped; run the same command again to finish")
             raise
@@ -38,6 +39,10 @@ def run_update(
         print(printable(f"Node {network.name(node)}: {why}."))
     for name in summary.rsus_behind:
         print(printable(f"An RSU is left behind ({name}): copy secrets.json to its folder."))
+    if updater.network.secrets.rekeying != network.secrets.rekeying:
+        print(
+            "secrets.json has changed: back it up, and copy it to any folder that you flash from."
+        )
     if summary.free_flash:
         node = min(summary.free_flash, key=summary.free_flash.__getitem__)
         least = summary.free_flash[node] // 1024

@@ -24,4 +24,6 @@ def run(args: argparse.Namespace) -> None:
     what = "sends or relays" if network.settings.seal == "path" else "sends"
     print(f"Revoked the key of node {network.name(node)}: whatever it {what} now has a bad seal.")
     net = shlex.quote(str(args.net))
+    if network.settings.node.downlink:
+        print(f"Its radio still has the link and beacon keys. To change those: ncee rekey {net}")
     print(f"To bring the id back with a new key: ncee flash {net} --node {node}")

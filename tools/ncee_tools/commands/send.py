@@ -21,7 +21,8 @@ ncee send net --log"""
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("net", type=Path, metavar="NET", help="the folder of a running daemon or collector")
-    add("text", nargs="?", metavar="TEXT", help="for the application's on_message callback")
+    # With nargs="?", argparse would refuse a TEXT that comes after a flag.
+    add("text", metavar="TEXT", help="for the application's on_message callback").required = False
     add("--node", metavar="ID", help="an id or a name")
     add("--hex", action="store_true", help="TEXT is bytes in hexadecimal")
     add(
