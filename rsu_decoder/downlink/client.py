@@ -9,7 +9,7 @@ from typing import Protocol
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.downlink.engine import OVERTIME_S, body_room
 from rsu_decoder.network.network import SETTINGS_FILE, Network
-from rsu_decoder.store.commands import DAEMON_DIED, Command, CommandTable, Result
+from rsu_decoder.store.commands import DAEMON_DIED, Command, CommandTable, Receipt
 
 RELAY_WAIT_S = 30.0
 MAX_WAIT_S = 7 * 86400
@@ -28,7 +28,7 @@ class Courier(Protocol):
 
     def post(self, commands: Iterable[Command]) -> list[int]: ...
 
-    def collect(self) -> dict[int, Result]:
+    def collect(self) -> dict[int, Receipt]:
         """Waits for a moment. Returns the results that have come, by the ids from `post`."""
 
 
@@ -64,7 +64,7 @@ class FolderCourier:
         self._open |= {id_: (one, self.now()) for id_, one in zip(ids, commands, strict=True)}
         return ids
 
-    def collect(self) -> dict[int, Result]:
+    def collect(self) -> dict[int, Receipt]:
         time.sleep(_POLL_S)
         results = self._table.results(self._open)
         if self.now() >= self._look_at:
@@ -74,7 +74,7 @@ class FolderCourier:
             del self._open[id_]
         return results
 
-    def _overdue(self) -> dict[int, Result]:
+    def _overdue(self) -> dict[int, Receipt]:
         """Those that no daemon has taken, or whose daemon has died."""
         results = {}
         is_served = self._table.is_served()
@@ -83,7 +83,7 @@ class FolderCourier:
             if is_served:
                 why = "the daemon did not take it in time; see its log"
                 if waited_s > command.wait_s + _TAKE_S and self._table.withdraw(id_, why):
-                    results[id_] = Result("not delivered", why)
+                    results[id_] = Receipt("not delivered", why)
                 continue
             if waited_s < min(_TAKE_S, command.wait_s):
                 continue
@@ -92,9 +92,9 @@ class FolderCourier:
                 _log.warning("Waiting for a daemon: none with the downlink runs on this folder")
             why = f"no daemon with the downlink runs on this folder; {self._start}"
             if waited_s >= command.wait_s and self._table.withdraw(id_, why):
-                results[id_] = Result("not delivered", why)
+                results[id_] = Receipt("not delivered", why)
             elif waited_s >= command.wait_s + OVERTIME_S and self._table.state(id_) == "taken":
-                results[id_] = Result("unknown", DAEMON_DIED)
+                results[id_] = Receipt("unknown", DAEMON_DIED)
         return results
 
 
@@ -127,14 +127,14 @@ def message(network: Network, node: int, data: bytes, wait_s: float | None, orig
     return Command(node, "message", data, wait_s or usual_wait_s(network, node), origin)
 
 
-def send(network: Network, node: int, data: bytes, wait_s: float | None = None) -> Result:
+def send(network: Network, node: int, data: bytes, wait_s: float | None = None) -> Receipt:
     """Give bytes to a node's application, at most once."""
     command = message(network, node, data, wait_s, "send")
     with FolderCourier(network) as courier:
         return deliver(courier, command)
 
 
-def deliver(courier: Courier, command: Command) -> Result:
+def deliver(courier: Courier, command: Command) -> Receipt:
     (id_,) = courier.post([command])
     while id_ not in (results := courier.collect()):
         pass

@@ -24,11 +24,11 @@ from typing import NamedTuple
 from node_firmware import downlink, wire
 from node_firmware.downlink import ANSWER, END_AT, ROUTE_AT, TAG_BYTES, seal, unseal
 from rsu_decoder.common.words import count
-from rsu_decoder.downlink.routes import Route, RouteMap
+from rsu_decoder.downlink.routes import RouteMap, SourceRoute
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.commands import Command, Result
+from rsu_decoder.store.commands import Command, Receipt
 
 _ADDRESS_BYTES = 4
 _ANSWER_HEAD = TAG_BYTES + 1  # the state and the result
@@ -71,8 +71,8 @@ class _Exchange:
     due: float
     in_flight_until: float = 0.0
     tries: int = 0
-    failed: list[Route] = field(default_factory=list)
-    routes: dict[bytes, Route] = field(default_factory=dict)
+    failed: list[SourceRoute] = field(default_factory=list)
+    routes: dict[bytes, SourceRoute] = field(default_factory=dict)
     """Those tried, by the addresses that an answer brings back."""
 
     @property
@@ -80,7 +80,7 @@ class _Exchange:
         return self.sealed[:TAG_BYTES]
 
 
-_Steps = Generator[_Exchange, _Answer | None, Result]
+_Steps = Generator[_Exchange, _Answer | None, Receipt]
 
 
 @dataclass
@@ -117,12 +117,12 @@ def _unpack_chain(data: bytes) -> list[bytes]:
     return frames
 
 
-class Engine:
+class DownlinkEngine:
     """`now` is monotonic. Call `due` by `next_due`, and after every other call."""
 
     def __init__(self, network: Network, urandom: Callable[[int], bytes], now: float) -> None:
         self.routes = RouteMap(network)
-        self.finished: deque[tuple[Command, Result]] = deque()
+        self.finished: deque[tuple[Command, Receipt]] = deque()
         self._network, self._urandom = network, urandom
         self._jitter = random.Random(urandom(8))
         self._prefix = wire.escape(network.tag, wire.DOWNLINK)
@@ -198,7 +198,7 @@ class Engine:
         """End all that may have run as "unknown". Returns the commands that can be taken again."""
         tasks = [task for queue in self._queues.values() for task in queue]
         self._queues.clear()
-        unknown = Result("unknown", "the daemon stopped before the node answered")
+        unknown = Receipt("unknown", "the daemon stopped before the node answered")
         self.finished.extend((task.command, unknown) for task in tasks if task.is_sealed)
         return [task.command for task in tasks if not task.is_sealed]
 
@@ -259,13 +259,13 @@ class Engine:
         command = task.command
         if command.kind == "nodes":
             census = {"heard": self.routes.heard, "listened_s": self._now - self._started}
-            return Result("done", data=json.dumps(census).encode())
+            return Receipt("done", data=json.dumps(census).encode())
         if self.routes.is_old(command.node):
-            return Result("not delivered", NO_DOWNLINK)
+            return Receipt("not delivered", NO_DOWNLINK)
         if self.routes.is_revoked(command.node):
-            return Result("not delivered", "it is revoked")
+            return Receipt("not delivered", "it is revoked")
         if self._now >= task.until:
-            return Result("not delivered", "its time ran out behind earlier commands")
+            return Receipt("not delivered", "its time ran out behind earlier commands")
         run = {"message": self._message, "status": self._status, "sealed": self._chain}
         return (yield from run[command.kind](task))
 
@@ -292,7 +292,7 @@ class Engine:
             return self._silence(node)
         hops = self._hops[node]
         if len(data) > (most := body_room(self._network, hops) - 1):
-            return Result("not delivered", f"at {count(hops, 'hop')} the most is {most} bytes")
+            return Receipt("not delivered", f"at {count(hops, 'hop')} the most is {most} bytes")
         frame = seal(self._key(node), b"C" + ready.state, bytes([downlink.MESSAGE]) + data)
         task.is_sealed = True
         until = max(task.until, self._now + _SETTLE_S)
@@ -301,16 +301,16 @@ class Engine:
             cancel = self._ask_frame(node, ready.state, 0, 0, 0)
             answer = yield from self._deliver(cancel, ready.state, self._now + _SETTLE_S)
             if answer and answer.state == cancel[:TAG_BYTES]:
-                return Result("not delivered", "it did not arrive in time, and is cancelled")
+                return Receipt("not delivered", "it did not arrive in time, and is cancelled")
         if not answer:
-            return Result("unknown", "the node stopped answering after the message was sent")
+            return Receipt("unknown", "the node stopped answering after the message was sent")
         if answer.state != frame[:TAG_BYTES]:
-            return Result("unknown", "the node restarted, or obeyed another sender, meanwhile")
+            return Receipt("unknown", "the node restarted, or obeyed another sender, meanwhile")
         if answer.result == downlink.NO_HANDLER:
-            return Result("failed", "its application has not called node.on_message")
+            return Receipt("failed", "its application has not called node.on_message")
         if answer.result != downlink.DONE:
-            return Result("failed", "its application raised an exception")
-        return Result("done")
+            return Receipt("failed", "its application raised an exception")
+        return Receipt("done")
 
     def _deliver(
         self, frame: bytes, state: bytes, until: float, answer_bytes: int = _ANSWER_HEAD
@@ -345,7 +345,7 @@ class Engine:
             status, state = status + answer.data, answer.state
             if len(answer.data) < size:
                 head = STATUS_HEAD.pack(state, room, self._now - read_at)
-                return Result("done", data=head + status)
+                return Receipt("done", data=head + status)
 
     def _chain(self, task: _Task) -> _Steps:
         """Frames sealed elsewhere, each for the tag of the one before. A repeat does no harm."""
@@ -356,18 +356,18 @@ class Engine:
             until = self._now + task.command.wait_s  # for each frame, as a file may be long
             answer = yield from self._deliver(frames[done], states[done], until)
             if not answer:
-                return Result("unknown", self._silence(task.command.node).detail)
+                return Receipt("unknown", self._silence(task.command.node).detail)
             if answer.state not in states[done:]:
-                return Result("unknown", "it restarted, or obeyed another sender, meanwhile")
+                return Receipt("unknown", "it restarted, or obeyed another sender, meanwhile")
             if answer.result != downlink.DONE:
-                return Result("failed", "it could not write to its flash, which may be full")
+                return Receipt("failed", "it could not write to its flash, which may be full")
             done = states.index(answer.state)
-        return Result("done")
+        return Receipt("done")
 
-    def _silence(self, node: int) -> Result:
+    def _silence(self, node: int) -> Receipt:
         network, routes = self._network, self.routes
         if routes.is_old(node):
-            return Result("not delivered", NO_DOWNLINK)
+            return Receipt("not delivered", NO_DOWNLINK)
         if not routes.address(node):
             detail = "its address is not known: it has sent no report, and is not in radios.json"
         elif obstacles := routes.obstacles(node):
@@ -381,4 +381,4 @@ class Engine:
             detail = "it did not wake in time"
         else:
             detail = "it does not answer"
-        return Result("not delivered", detail)
+        return Receipt("not delivered", detail)

@@ -19,10 +19,10 @@ from rsu_decoder.downlink.engine import STATUS_HEAD, pack_chain
 from rsu_decoder.network.description import DESCRIPTION_BYTES, Description
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.radio_setup import FILE_SYSTEM_BYTES, FILE_UNIT_BYTES
-from rsu_decoder.store.commands import Command, Result
+from rsu_decoder.store.commands import Command, Receipt
 
 _T = TypeVar("_T")
-Steps = Generator[Command, Result, _T]
+Steps = Generator[Command, Receipt, _T]
 
 _STATUS = struct.Struct(f">IHBHBB{DESCRIPTION_BYTES}s")
 _TICKS = 2**30

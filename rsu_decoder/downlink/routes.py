@@ -26,7 +26,7 @@ _GUESS_COST = 3  # and one more for each known link between its ends
 _GUESS_REACH = 3  # from a node to its parent's sibling
 
 
-class Route(NamedTuple):
+class SourceRoute(NamedTuple):
     rsu: str
     nodes: tuple[int, ...]
     """From the RSU's neighbour to the destination."""
@@ -43,7 +43,7 @@ class RouteMap:
         self._network = network
         self._used_at: defaultdict[Vertex, dict[Vertex, float]] = defaultdict(dict)
         self._parents: dict[int, Vertex] = {}
-        self._answered: dict[int, Route] = {}  # only where that is not the node's own path
+        self._answered: dict[int, SourceRoute] = {}  # only where that is not the node's own path
         self._reported: dict[int, bytes | None] = {}  # addresses; None for no downlink
         self._sealed_anew: set[int] = set()  # heard under their present keys
 
@@ -81,7 +81,7 @@ class RouteMap:
                 self._reported[report.node] = report.address
         return set(latest)
 
-    def confirm(self, route: Route, now: float) -> None:
+    def confirm(self, route: SourceRoute, now: float) -> None:
         """An answer has come back along it."""
         self._note(route.links, now)
         node = route.nodes[-1]
@@ -116,7 +116,9 @@ class RouteMap:
         route = self._reversed_path(node)
         return [relay for relay in route.nodes[:-1] if not self._can_relay(relay)] if route else []
 
-    def choose(self, node: int, max_hops: int, failed: Sequence[Route], now: float) -> Route | None:
+    def choose(
+        self, node: int, max_hops: int, failed: Sequence[SourceRoute], now: float
+    ) -> SourceRoute | None:
         """The next route to try. After two failures, every other try looks for a new way."""
         if not self.address(node):
             return None
@@ -140,13 +142,13 @@ class RouteMap:
     def _can_relay(self, node: int) -> bool:
         return node not in self._network.settings.node.leaves and self.address(node) is not None
 
-    def _reversed_path(self, node: int) -> Route | None:
+    def _reversed_path(self, node: int) -> SourceRoute | None:
         nodes = [node]
         while isinstance(parent := self._parents.get(nodes[-1]), int):
             if parent in nodes or parent == wire.RSU:  # paths of different ages can form a loop
                 return None
             nodes.append(parent)
-        return None if parent is None else Route(parent, tuple(nodes[::-1]))
+        return None if parent is None else SourceRoute(parent, tuple(nodes[::-1]))
 
     def _search(
         self,
@@ -155,7 +157,7 @@ class RouteMap:
         tries: Counter[tuple[Vertex, Vertex]],
         max_guesses: int,
         now: float,
-    ) -> Route | None:
+    ) -> SourceRoute | None:
         """Dijkstra's, upward, with limits on hops and on guessed links."""
         relays = {one for one in range(1, self._network.settings.nodes) if self._can_relay(one)}
         order = count()
@@ -165,7 +167,7 @@ class RouteMap:
             cost, _, guesses, way = heapq.heappop(heap)
             here = way[-1]
             if isinstance(here, str):
-                return Route(here, tuple(int(one) for one in way[-2::-1]))
+                return SourceRoute(here, tuple(int(one) for one in way[-2::-1]))
             if len(way) > max_hops or len(way) >= reached.get((here, guesses), max_hops + 1):
                 continue
             reached[here, guesses] = len(way)

@@ -21,14 +21,14 @@ from rsu_decoder.common.errors import InputError, NceeError, StoreError
 from rsu_decoder.common.printable import printable
 from rsu_decoder.common.worker import Worker
 from rsu_decoder.downlink.client import message
-from rsu_decoder.downlink.engine import LEAF_PAUSE_S, Engine, Outgoing
-from rsu_decoder.downlink.tuner import Trial, Tuner, tuned
+from rsu_decoder.downlink.engine import LEAF_PAUSE_S, DownlinkEngine, Outgoing
+from rsu_decoder.downlink.tuner import Tuner, TuningTrial, tuned
 from rsu_decoder.network.network import SECRETS_FILE, Network
 from rsu_decoder.network.secrets import Rekeying, Secrets
 from rsu_decoder.outputs.listener import Listener, OutputContext
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.commands import Command, CommandTable, Result
+from rsu_decoder.store.commands import Command, CommandTable, Receipt
 from rsu_decoder.store.writer import StoreWriter
 
 _POLL_S = 0.05  # between looks at the table
@@ -50,7 +50,7 @@ class _Order:
 
     command: Command
     rekeying: Rekeying | None
-    trial: Trial | None
+    trial: TuningTrial | None
     given_at: float
     silent: set[str]
     confirmed: set[str] = field(default_factory=set)
@@ -58,7 +58,7 @@ class _Order:
     id: str = field(default_factory=lambda: os.urandom(8).hex())
 
 
-def _for_rsus(rekeying: Rekeying | None, trial: Trial | None) -> Rekeying | None:
+def _for_rsus(rekeying: Rekeying | None, trial: TuningTrial | None) -> Rekeying | None:
     """Only what an RSU needs, which keeps an order within any broker's limit."""
     if not rekeying:
         return None
@@ -70,7 +70,7 @@ class DownlinkService(Listener):
     def __init__(self, context: OutputContext) -> None:
         super().__init__(context)
         self._network = context.network
-        self._engine = Engine(context.network, os.urandom, time.monotonic())
+        self._engine = DownlinkEngine(context.network, os.urandom, time.monotonic())
         self._tuner = Tuner(context.network)
         self._events: deque[Callable[[], object]] = deque(maxlen=_MAX_EVENTS)
         self._heard: deque[tuple[Sequence[Record], Sequence[Report]]] = deque(maxlen=_MAX_EVENTS)
@@ -197,7 +197,7 @@ class DownlinkService(Listener):
             return
         # The command holds no keys. They are in the folder, which may not have been reloaded yet.
         rekeying = Secrets.load(self._network.folder / SECRETS_FILE).rekeying
-        trial = Trial(*json.loads(command.data)) if command.data else None
+        trial = TuningTrial(*json.loads(command.data)) if command.data else None
         if self._order:
             self._end(self._order)
         if self.context.radio:
@@ -267,7 +267,7 @@ class DownlinkService(Listener):
             node = self._network.find_node(word)
             self._asked.append(message(self._network, node, data, None, "mqtt"))
         except InputError as error:
-            self._tell_user(word, data[:128], Result("not delivered", str(error)))
+            self._tell_user(word, data[:128], Receipt("not delivered", str(error)))
 
     def _add_asked(self, table: CommandTable) -> None:
         asked, self._asked = self._asked, []
@@ -276,10 +276,10 @@ class DownlinkService(Listener):
                 table.add([command], time.time())
             except StoreError as error:
                 self._tell_user(
-                    str(command.node), command.data, Result("not delivered", str(error))
+                    str(command.node), command.data, Receipt("not delivered", str(error))
                 )
 
-    def _tell_user(self, node: str, data: bytes, result: Result) -> None:
+    def _tell_user(self, node: str, data: bytes, result: Receipt) -> None:
         body = {
             "outcome": result.outcome,
             "detail": result.detail or None,
@@ -316,7 +316,7 @@ class DownlinkService(Listener):
             except (NceeError, OSError) as error:
                 self.context.health.warn("downlink", f"cannot take new keys: {error}")
                 return
-            if self._tuner.obey(rekeying, trial and Trial(*trial), time.monotonic()):
+            if self._tuner.obey(rekeying, trial and TuningTrial(*trial), time.monotonic()):
                 self._publish_up(_ORDER + id_.encode())
         else:
             self.context.health.warn(
@@ -360,4 +360,4 @@ class DownlinkService(Listener):
     def _end(self, order: _Order) -> None:
         self._order = None
         rsus = json.dumps([sorted(order.confirmed), sorted(order.silent)])
-        self._engine.finished.append((order.command, Result("done", data=rsus.encode())))
+        self._engine.finished.append((order.command, Receipt("done", data=rsus.encode())))

@@ -11,7 +11,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import Rekeying, Tuning
 
 
-class Trial(NamedTuple):
+class TuningTrial(NamedTuple):
     epoch: int
     channel: int
     after_s: float
@@ -23,7 +23,7 @@ class Tuner:
         self._rekeying = network.secrets.rekeying
         self._trial: tuple[Tuning, float, float] | None = None
 
-    def obey(self, rekeying: Rekeying | None, trial: Trial | None, now: float) -> bool:
+    def obey(self, rekeying: Rekeying | None, trial: TuningTrial | None, now: float) -> bool:
         """False for an order older than the last one. A repeat of that one changes nothing."""
         if not rekeying:
             return not self._rekeying

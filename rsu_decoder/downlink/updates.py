@@ -33,7 +33,7 @@ from rsu_decoder.downlink.generations import (
     check_flash,
     free_flash,
 )
-from rsu_decoder.downlink.tuner import Trial
+from rsu_decoder.downlink.tuner import TuningTrial
 from rsu_decoder.firmware_image.compiler import compile_image, require_compiler
 from rsu_decoder.firmware_image.heap import check_fits
 from rsu_decoder.firmware_image.sources import APP_FILE, node_image
@@ -73,7 +73,7 @@ class Pace(NamedTuple):
 
 
 @dataclass
-class Summary:
+class UpdateSummary:
     """What a run has done. Each node that it looked at is in one of the first three."""
 
     changed: list[int] = field(default_factory=list)
@@ -106,14 +106,14 @@ class Updater:
         network.check_update_secret()
         self.network = network
         self._courier, self._confirm, self._progress = courier, confirm, progress
-        self._summary = Summary()
+        self._summary = UpdateSummary()
         self._statuses: dict[int, Status] = {}
         self._pace = Pace.of(network.settings.nodes)
         self._deployed: list[int] = []
         self._spare: list[int] = []
         self._rsus: set[str] = set()  # those that move along
 
-    def push(self, app_of: Callable[[int], bytes | None], only: int | None = None) -> Summary:
+    def push(self, app_of: Callable[[int], bytes | None], only: int | None = None) -> UpdateSummary:
         nodes = self._begin(only)
         apps = {node: app_of(node) for node in nodes}
         self._survey(nodes)
@@ -139,7 +139,7 @@ class Updater:
             self._summary.problems[only] = "the channel changes for all at once; leave out --node"
         return self._end()
 
-    def rekey(self) -> Summary:
+    def rekey(self) -> UpdateSummary:
         settings = self.network.settings
         if not settings.radio.encrypt and settings.seal == "off":
             raise InputError("this network has neither encryption nor seals, so no keys to change")
@@ -318,7 +318,7 @@ class Updater:
             for name in self._summary.rsus_behind
         ]
 
-    def _end(self) -> Summary:
+    def _end(self) -> UpdateSummary:
         summary = self._summary
         summary.changed = sorted(set(summary.changed) - summary.problems.keys())
         summary.unchanged = sorted(
@@ -499,7 +499,7 @@ class Updater:
         self._stored()
         ends = moment + for_s + then_s
         self._change_secrets(lambda secrets: secrets.with_rekeying(trial_ends=ends))
-        trial = Trial(*tuning, moment - self._courier.now(), for_s)
+        trial = TuningTrial(*tuning, moment - self._courier.now(), for_s)
         return set(self._order_rsus(json.dumps(trial).encode())[0])
 
     def _order_rsus(self, data: bytes) -> tuple[list[str], list[str]]:

@@ -95,7 +95,7 @@ class Secrets:
         return _derive(self.update, node, self.revocations.get(node, 0)) if self.update else b""
 
     def remote_password(self, node: int) -> str:
-        """Opens a radio to remote AT commands, so it too needs the second secret if there is one."""
+        """Opens a radio to remote AT commands, so it needs the second secret if there is one."""
         return _derive(self.update or self.master, "remote password", node).hex()
 
     def report_mark(self, node: int) -> bytes:

@@ -60,7 +60,7 @@ class Command:
     id: int = 0
 
 
-class Result(NamedTuple):
+class Receipt(NamedTuple):
     outcome: Outcome
     detail: str = ""
     data: bytes = b""
@@ -145,7 +145,7 @@ class CommandTable:
             for command in commands:
                 self._set(command.id, "waiting")
 
-    def finish(self, results: Iterable[tuple[Command, Result]]) -> None:
+    def finish(self, results: Iterable[tuple[Command, Receipt]]) -> None:
         with self._transaction():
             for command, result in results:
                 self._set(command.id, *result)
@@ -196,14 +196,14 @@ class CommandTable:
             row = self._db.execute("SELECT state FROM commands WHERE id = ?", (id_,)).fetchone()
         return row[0] if row else None
 
-    def results(self, ids: Iterable[int]) -> dict[int, Result]:
+    def results(self, ids: Iterable[int]) -> dict[int, Receipt]:
         """Of those that are over."""
         with self._explained():
             rows = self._db.execute(
                 "SELECT id, state, detail, result FROM commands WHERE state NOT IN "
                 f"('waiting', 'taken') AND id IN ({','.join(map(str, ids))})"
             )
-            return {id_: Result(*result) for id_, *result in rows}
+            return {id_: Receipt(*result) for id_, *result in rows}
 
     def messages(self) -> list[LoggedMessage]:
         with self._explained():

@@ -9,14 +9,14 @@ from itertools import count
 from networks import make_settings
 
 from rsu_decoder.downlink.client import deliver, message
-from rsu_decoder.downlink.engine import Engine
-from rsu_decoder.downlink.tuner import Trial, Tuner, tuned
+from rsu_decoder.downlink.engine import DownlinkEngine
+from rsu_decoder.downlink.tuner import Tuner, TuningTrial, tuned
 from rsu_decoder.downlink.updates import Updater
 from rsu_decoder.network.create import create_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings_file import edit_settings
 from rsu_decoder.serial_api.frames import Received
-from rsu_decoder.store.commands import Result
+from rsu_decoder.store.commands import Receipt
 from testbed.sim.api import LinkTable, RadioModel, Scenario, open_world
 
 SILENT = RadioModel(transmit="silent")
@@ -44,7 +44,7 @@ class Field:
             rsu.listeners.append(self._hear)
 
     def restart_daemon(self):
-        self.engine = Engine(self.network, self._random.randbytes, self.now())
+        self.engine = DownlinkEngine(self.network, self._random.randbytes, self.now())
         self.engine.routes.learn(self.host.records[-2000:], self.host.reports, 0, is_live=False)
         self._tuner = Tuner(self.network)
         self._following = self.network.secrets.rekeying
@@ -82,9 +82,9 @@ class Field:
             self.on_post(command)
             ids.append(next(self._ids))
             if command.kind == "tune":
-                trial = Trial(*json.loads(command.data)) if command.data else None
+                trial = TuningTrial(*json.loads(command.data)) if command.data else None
                 assert self._tuner.obey(self._reload().secrets.rekeying, trial, self.now())
-                self._results[ids[-1]] = Result("done", data=json.dumps([self.names, []]).encode())
+                self._results[ids[-1]] = Receipt("done", data=json.dumps([self.names, []]).encode())
             else:
                 self.engine.submit(replace(command, id=ids[-1]), self.now())
         if ids:

@@ -11,14 +11,14 @@ from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import process_lock
 from rsu_decoder.common.printable import printable
 from rsu_decoder.downlink.client import FolderCourier
-from rsu_decoder.downlink.updates import Summary, Updater, name_nodes
+from rsu_decoder.downlink.updates import Updater, UpdateSummary, name_nodes
 from rsu_decoder.network.network import Network
 
 _BUSY = "another 'ncee push' or 'ncee rekey' is at work on this folder; let it finish"
 
 
 def run_update(
-    network: Network, work: Callable[[Updater], Summary], *, changed: str, yes: bool
+    network: Network, work: Callable[[Updater], UpdateSummary], *, changed: str, yes: bool
 ) -> int:
     """Returns the exit status. `changed` heads the list of nodes that were."""
     with (

@@ -15,7 +15,7 @@ from rig import network
 from roadside import record
 
 from node_firmware import downlink, wire
-from rsu_decoder.downlink.engine import NO_DOWNLINK, STATUS_HEAD, Engine, pack_chain
+from rsu_decoder.downlink.engine import NO_DOWNLINK, STATUS_HEAD, DownlinkEngine, pack_chain
 from rsu_decoder.network.network import Flashed
 from rsu_decoder.store.commands import Command
 from testbed.air import virtual_address
@@ -41,7 +41,9 @@ class Air:
         )
         pairs = [*also, *(pair for path in paths for pair in pairwise(path))]
         self.links = {frozenset(pair) for pair in pairs}
-        self.engines = {name: Engine(self.network, self.random.randbytes, 0) for name in RSUS}
+        self.engines = {
+            name: DownlinkEngine(self.network, self.random.randbytes, 0) for name in RSUS
+        }
         for engine in self.engines.values():
             engine.learn([record(path) for path in paths], [], 0)
         self.nodes, self.ran, self.heard, self.results = {}, [], [], []
