@@ -20,7 +20,7 @@ from rsu_decoder.firmware_image.sources import APP_FILE, MAIN_FILE, firmware_sou
 Version = tuple[int, int]
 
 _SMALL_INT_BITS = 31
-_FLASHED_STUBS = ("compat", "schemes")  # for the doctor's self-test
+_FLASHED_STUBS = ("schemes",)  # for the doctor's self-test
 _OUR_IMPORT = re.compile(rf"from ({PACKAGE})([.\w]+) import (\w+)".encode())
 _CACHED_FILES = 64  # all but one file is the same on every node
 # The first MicroPython that loads each compiler's bytecode, the first that does not, and options.
