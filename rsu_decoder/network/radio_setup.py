@@ -99,7 +99,7 @@ def remote_locks(network: Network, node: int) -> dict[str, AtValue]:
 
     The password is this node's alone and is shown to nobody, so a captured radio opens no other.
     """
-    password = network.secrets.derive("remote password", node).hex()
+    password = network.secrets.remote_password(node)
     salt = b"\1" + network.secrets.derive("remote salt", node)[:3]  # zero would mean no password
     verifier = generate_verifier("apiservice", password, salt).rjust(128, b"\0")  # Digi's user
     quarters = {name: verifier[32 * n : 32 * n + 32] for n, name in enumerate(_VERIFIER)}
