@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from itertools import pairwise
+from math import inf
 from typing import Any
 
 from node_firmware import wire
@@ -84,7 +85,7 @@ class NetworkView:
                 self._latest.append((self._added, record))
                 time = self.started if record.time is None else record.time
                 time = min(time, self.started) if history else time  # by a clock that was ahead
-                for fault in _faults(record.seal, record.status):
+                for fault in _faults(record.seal, record.status, record.loop is not None):
                     count, last = self._faults.get((fault, record.source), (0, time))
                     count = count if time - last < _FAULT_S else 0
                     self._faults[fault, record.source] = count + 1, max(time, last)
@@ -154,7 +155,7 @@ class NetworkView:
         rows = []
         for number in range(1, network.settings.nodes):
             status = self.liveness.status(number, now)
-            state = _state(status, is_moving)
+            state = _state(status, now, is_moving)
             with self._lock:
                 node = self._nodes[number]
                 newest = next(reversed(node.newest.values()), None)
@@ -288,18 +289,22 @@ class NetworkView:
         node.depth = hops if node.depth is None else node.depth + (hops - node.depth) * _DEPTH_STEP
 
 
-def _state(status: NodeStatus, is_moving: bool) -> str:
+def _state(status: NodeStatus, now: float, is_moving: bool) -> str:
     """docs/map.md describes each."""
-    if is_moving and status.state in ("silent", "awaited"):
+    state, last_heard = status.state, status.last_heard
+    if state == "alive" and last_heard is not None and now - last_heard > (status.limit_s or inf):
+        state = "awaited"  # an outage excuses its silence, but that does not show it to be well
+    if is_moving and state in ("silent", "awaited"):
         return "away"
-    if status.state == "silent":
-        return "unheard" if status.last_heard is None else "silent"
-    return {"alive": "ok", "spare": "unused"}.get(status.state, status.state)
+    if state == "silent" and last_heard is None:
+        return "unheard"
+    return {"alive": "ok", "spare": "unused"}.get(state, state)
 
 
 @cache
-def _faults(seal: str | None, status: str) -> list[str]:
-    return [fault for fault in FAULTS if fault in (seal, status)]
+def _faults(seal: str | None, status: str, has_looped: bool) -> list[str]:
+    """A packet may go round a loop while routes change. Blame tells when too many do."""
+    return [fault for fault in FAULTS if fault == seal or (fault == status and not has_looped)]
 
 
 def _values(record: Record, network: Network) -> list[dict[str, Any]]:
@@ -321,5 +326,5 @@ def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
         "payload": payload_text(record.payload),
         "values": _values(record, network),
         "remarks": remarks(record, network),
-        "suspect": bool(_faults(record.seal, record.status)),
+        "suspect": bool(_faults(record.seal, record.status, has_looped=False)),
     }

@@ -83,91 +83,76 @@ class _Hour:
     """Seconds into the hour, of a record or a report; NaN in a minute with none."""
     ends: _Packets
     """Each node's first and last packet, from which the gaps between hours are counted."""
-    findings: list[Finding]
+    judged_from: float
+    """Blame sees the records from this time on."""
+    findings: list[Finding] = field(default_factory=list)
     values: dict[int, dict[tuple[str, str], Array]] = field(default_factory=dict)
     """Of the nodes that were asked for, by name and unit: rows of time, least, mean, greatest."""
+    up_to_date: set[int | None] = field(default_factory=set)
+    """The nodes whose values are of this version, and None if the findings are."""
 
 
 class Timeline:
     def __init__(self, database: Path, view: NetworkView) -> None:
         self._database, self._view = database, view
-        self._lock = threading.Lock()
+        self._reading = threading.Lock()
         self._hours: dict[int, _Hour] = {}
         self._unread: dict[int, object] = {}  # the version of each hour that must be read
         self._outages: list[Outage] = []
-        self._rest_until = self._spent_s = 0.0
+        self._looked_at, self._spent_s = -math.inf, 0.0
 
     def day(self, now: float, node: int | None = None) -> dict[str, Any]:
         """Of the whole network, or of one node with its values."""
-        values, error = [], None
-        with self._lock:
+        is_complete, error = False, None
+        # Requests must not queue up here, where they would use up the server's connections.
+        if self._reading.acquire(timeout=_READ_S):
             try:
-                self._read_some(now)
-                values = self._values(node) if node else []
+                is_complete = self._read_some(now, node)
             except NceeError as failure:
-                error = str(failure)
-            hours = [self._hours[start] for start in sorted(self._hours)]
-            is_complete = bool(error) or not self._unread
-
-        until_minute = int(now // _MINUTE) + 1
-        origin = hours[0].start if hours else until_minute * _MINUTE
-        minutes = max(0, until_minute - origin // _MINUTE)
-        received, lost = _delivery(hours, origin, minutes, node)
-        # A young database is shown from its first packet, and not as a day that is nearly empty.
-        first = int(np.flatnonzero(received)[0]) if received.any() else minutes
-        if node:
-            first = int(np.argmax(hours[0].received.any(axis=0))) if hours else minutes
-        shown = min(max(minutes - first, _LEAST_MINUTES), _DAY // _MINUTE)
-        since = (until_minute - shown) * _MINUTE
-        received, lost = (
-            np.concatenate([np.zeros(shown), one])[-shown:] for one in (received, lost)
-        )
-
-        events = [
-            event
-            for kind in (
-                self._findings(hours),
-                self._silences(hours, now, node),
-                self._outage_events(),
-            )
-            for event in sorted(
-                (one for one in kind if one.until > since and one.since <= now),
-                key=lambda one: one.until,
-            )[-_MAX_EVENTS:]
-            if node is None or node in event.nodes or event.kind == "outage"
-        ]
-        events.sort(key=lambda event: -event.since)
+                is_complete, error = True, str(failure)
+            finally:
+                self._reading.release()
+        hours = [hour for _, hour in sorted(self._hours.copy().items())]
+        since, received, lost = _delivery(hours, now, node)
+        events = []
+        for kind in (
+            self._findings(hours),
+            self._silences(hours, now, node),
+            self._outage_events(),
+        ):
+            wanted = [
+                event
+                for event in kind
+                if event.until > since and event.since <= now
+                if node is None or node in event.nodes or event.kind == "outage"
+            ]
+            events += sorted(wanted, key=lambda event: event.until)[-_MAX_EVENTS:]
         return {
             "since": since,
             "until": now,
             "step_s": _MINUTE,
             "received": received.astype(int).tolist(),
             "lost": lost.round(3).tolist(),
-            "events": [event.to_json() for event in events],
-            "values": [
-                {"name": name, "unit": unit, "runs": _runs(points)}
-                for (name, unit), all_points in values
-                if len(points := all_points[all_points[:, 0] >= since])
-            ],
+            "events": [event.to_json() for event in sorted(events, key=lambda one: -one.since)],
+            "values": _values(hours, node, since) if node else [],
             "is_complete": is_complete,
             "error": error,
         }
 
-    def _read_some(self, now: float) -> None:
+    def _read_some(self, now: float, node: int | None) -> bool:
+        """Returns whether all is read. Delivery comes first, since it takes the least time."""
         began, network = time.monotonic(), self._view.network
-        if not self._unread and began >= self._rest_until:
-            self._spent_s = 0.0
+        rest_s = min(max(_REST * self._spent_s, _REST_S[0]), _REST_S[1])
+        if not self._unread and began >= self._looked_at + self._spent_s + rest_s:
+            self._looked_at, self._spent_s = began, 0.0
             self._look_for_changes(now, network)
-        elif not self._unread:
-            return
-        while self._unread:
-            start, version = self._unread.popitem()  # the newest
-            self._hours[start] = _read_hour(self._database, network, start, version)
+        has_more = True
+        while has_more:
+            has_more = self._read_delivery() or self._read_details(network, node)
             if time.monotonic() - began > _READ_S:
                 break
         self._spent_s += time.monotonic() - began
-        rest_s = min(max(_REST * self._spent_s, _REST_S[0]), _REST_S[1])
-        self._rest_until = time.monotonic() + rest_s
+        return not has_more
 
     def _look_for_changes(self, now: float, network: Network) -> None:
         # The daemon that would end an open "stopped" is this one.
@@ -182,14 +167,29 @@ class Timeline:
                 self._unread[start] = rows, network
         self._hours = kept
 
-    def _values(self, node: int) -> list[tuple[tuple[str, str], Array]]:
-        series: dict[tuple[str, str], list[Array]] = defaultdict(list)
-        for _, hour in sorted(self._hours.items()):
-            if node not in hour.values:
-                hour.values[node] = _read_values(self._database, self._view.network, hour, node)
-            for label, points in hour.values[node].items():
-                series[label].append(points)
-        return [(label, np.concatenate(parts)) for label, parts in series.items()]
+    def _read_delivery(self) -> bool:
+        """Of the newest hour that needs it, if there is one."""
+        if not self._unread:
+            return False
+        start, version = self._unread.popitem()
+        hour = _read_hour(self._database, start, version)
+        if before := self._hours.get(start):  # these are shown until they too are read again
+            hour.findings, hour.values = before.findings, before.values
+        self._hours[start] = hour
+        return True
+
+    def _read_details(self, network: Network, node: int | None) -> bool:
+        """The node's values, or with no node the findings, of the newest hour that lacks them."""
+        for start, hour in sorted(self._hours.items(), reverse=True):
+            if node not in hour.up_to_date:
+                if node:
+                    hour.values[node] = _read_values(self._database, network, hour, node)
+                else:
+                    wanted = Filter(hour.judged_from, start + _HOUR)
+                    hour.findings = stored_findings(self._database, network, wanted)
+                hour.up_to_date.add(node)
+                return True
+        return False
 
     def _findings(self, hours: list[_Hour]) -> Iterator[Event]:
         """One that lasts through several hours is one event, with the text of its worst hour."""
@@ -285,7 +285,7 @@ def _read_packets(database: Path, start: int, table: Table) -> _Packets:
     return _Packets(ids[order] >> 48, start + ms[order] / 1000, ids[order] & (2**48 - 1))
 
 
-def _read_hour(database: Path, network: Network, start: int, version: object) -> _Hour:
+def _read_hour(database: Path, start: int, version: object) -> _Hour:
     records, reports = (_read_packets(database, start, table) for table in TABLES)
     first, last = np.full((2, _IDS * _MINUTE), np.nan, np.float32)
     received = np.zeros(_IDS * _MINUTE, np.int32)
@@ -308,7 +308,7 @@ def _read_hour(database: Path, network: Network, start: int, version: object) ->
         first.reshape(_IDS, -1),
         last.reshape(_IDS, -1),
         _Packets(*(column[ends] for column in records)),
-        stored_findings(database, network, Filter(float(judged_from), start + _HOUR)),
+        float(judged_from),
     )
 
 
@@ -329,23 +329,39 @@ def _losses(packets: _Packets, at: Array, origin: int, minutes: int) -> Array:
     return changes.cumsum(axis=1)[:, :minutes]
 
 
-def _delivery(hours: list[_Hour], origin: int, minutes: int, node: int | None) -> list[Array]:
-    """The packets received and lost in each minute from `origin`."""
-    if not hours:
-        return [np.zeros(minutes), np.zeros(minutes)]
-    whole = max(minutes, (hours[-1].start + _HOUR - origin) // _MINUTE)
-    ends = _Packets(*map(np.concatenate, zip(*(hour.ends for hour in hours), strict=True)))
-    order = np.argsort(ends.source, kind="stable")
-    ends = _Packets(*(column[order] for column in ends))
+def _delivery(hours: list[_Hour], now: float, node: int | None) -> tuple[int, Array, Array]:
+    """The time from which the day is shown, and the packets received and lost in each minute."""
+    origin = int((now - _DAY) // _HOUR) * _HOUR
+    hours = [hour for hour in hours if origin <= hour.start <= now]
+    received, lost, in_all = np.zeros((3, _DAY // _MINUTE + _MINUTE))
     rows = slice(node, node + 1) if node else slice(None)
-    # Each odd entry is the last of a node's hour, and the one after it the first of its next.
-    lost = _losses(ends, np.arange(1, len(order) - 1, 2), origin, whole)[rows].sum(axis=0)
-    received = np.zeros(whole)
     for hour in hours:
-        at = (hour.start - origin) // _MINUTE
-        received[at : at + _MINUTE] += hour.received[rows].sum(axis=0)
-        lost[at : at + _MINUTE] += hour.lost[rows].sum(axis=0)
-    return [received[:minutes], lost[:minutes]]
+        minutes = slice(at := (hour.start - origin) // _MINUTE, at + _MINUTE)
+        received[minutes], lost[minutes] = hour.received[rows].sum(0), hour.lost[rows].sum(0)
+        in_all[minutes] = hour.received.sum(0)
+    if hours:
+        ends = _Packets(*map(np.concatenate, zip(*(hour.ends for hour in hours), strict=True)))
+        order = np.argsort(ends.source, kind="stable")
+        ends = _Packets(*(column[order] for column in ends))
+        # Each odd entry is the last of a node's hour, and the one after it the first of its next.
+        lost += _losses(ends, np.arange(1, len(order) - 1, 2), origin, len(lost))[rows].sum(0)
+    end = int(now - origin) // _MINUTE + 1
+    # A young database is shown from its first packet, and not as a day that is nearly empty.
+    first = int(np.argmax(in_all > 0)) if in_all.any() else end
+    begin = max(end - _DAY // _MINUTE, min(first, end - _LEAST_MINUTES))
+    return origin + begin * _MINUTE, received[begin:end], lost[begin:end]
+
+
+def _values(hours: list[_Hour], node: int, since: float) -> list[dict[str, Any]]:
+    series: dict[tuple[str, str], list[Array]] = defaultdict(list)
+    for hour in hours:
+        for label, points in hour.values.get(node, {}).items():
+            series[label].append(points[points[:, 0] >= since])
+    return [
+        {"name": name, "unit": unit, "runs": _runs(points)}
+        for (name, unit), parts in series.items()
+        if len(points := np.concatenate(parts))
+    ]
 
 
 def _read_values(

@@ -57,7 +57,7 @@ function stateNotice(node, { now }) {
   if (node.state === "silent") return notice("warning", `Silent ${since}.`);
   if (node.state === "away") return notice("", `Out of range ${since || "so far"}.`);
   if (node.state === "unheard") return notice("warning", "Never heard, though it is part of the network.");
-  if (node.state === "awaited") return notice("", "Not heard yet.");
+  if (node.state === "awaited") return notice("", since ? `Not heard ${since}, but the RSU was not listening all that time.` : "Not heard yet.");
   if (node.state === "revoked") return notice("", "Its key is revoked.");
   return node.state === "unused" && notice("", "Nothing has been heard from this id.");
 }

@@ -10,6 +10,7 @@ import { drawTimeline } from "./timeline.js";
 const POLL_MS = 1000;
 const PATIENCE_MS = 10_000;
 const TIMELINE_MS = 5000;
+const READING_MS = 200;
 
 let state = null;
 let day = null;
@@ -17,10 +18,12 @@ let day = null;
 let chosen = null;
 let opener = null; // where the focus returns to when the card closes
 
-async function get(route) {
-  const reply = await fetch(route, { signal: AbortSignal.timeout(PATIENCE_MS) });
-  return reply.json();
-}
+// Null if there is no answer.
+const get = (route) =>
+  fetch(route, { signal: AbortSignal.timeout(PATIENCE_MS) }).then((reply) => reply.json()).catch(() => null);
+
+// The daemon reads a long day a part at a time, and only while it is asked to.
+const pauseAfter = (part) => new Promise((wake) => setTimeout(wake, part?.is_complete === false ? READING_MS : TIMELINE_MS));
 
 function find(choice) {
   const [kind] = choice.split(":");
@@ -42,7 +45,7 @@ function choose(choice, from) {
   draw();
   byId("card-body").scrollTop = 0;
   byId("card-name").focus({ preventScroll: true });
-  fetchChosenNode(true);
+  if (next.kind === "node") followNode(next);
 }
 
 function close() {
@@ -54,16 +57,15 @@ function close() {
   opener = null;
 }
 
-async function fetchChosenNode(withDay) {
-  const asked = chosen;
-  if (asked?.kind !== "node") return;
-  try {
-    asked.detail = await get(`nodes/${asked.item.id}.json`);
-    if (withDay) asked.day = await get(`nodes/${asked.item.id}/timeline.json`);
-  } catch {
-    // `poll` says so when the daemon is gone.
+// For as long as the node stays chosen. `poll` says so if the daemon is gone.
+async function followNode(asked) {
+  while (asked === chosen) {
+    for (const [part, route] of [["detail", ".json"], ["day", "/timeline.json"]]) {
+      asked[part] = (await get(`nodes/${asked.item.id}${route}`)) ?? asked[part];
+      if (asked === chosen) drawCard(state, chosen);
+    }
+    await pauseAfter(asked.day);
   }
-  if (asked === chosen) drawCard(state, chosen);
 }
 
 function draw() {
@@ -100,7 +102,7 @@ function drawStatus({ level, text, detail }, connection) {
 
 async function poll(heardAt) {
   const isFirst = state === null;
-  const answer = await get("state.json").catch(() => null);
+  const answer = await get("state.json");
   setTimeout(poll, POLL_MS, answer ? Date.now() / 1000 : heardAt);
   document.body.classList.toggle("lost", !answer);
   if (!answer) {
@@ -111,17 +113,14 @@ async function poll(heardAt) {
   state = answer;
   drawStatus(state.status, state.finished ? "The simulation has finished" : "Page connected");
   draw();
-  fetchChosenNode(false);
   if (isFirst) choose(location.hash.slice(1), null);
 }
 
-// The daemon reads a long day a part at a time, and only while it is asked to.
 async function pollDay() {
-  const answer = await get("timeline.json").catch(() => null);
+  const answer = await get("timeline.json");
   day = answer ?? day;
-  setTimeout(pollDay, answer?.is_complete ? TIMELINE_MS : POLL_MS / 2);
+  pauseAfter(answer).then(pollDay);
   drawDay();
-  fetchChosenNode(true);
 }
 
 addEventListener("click", ({ target }) => {

@@ -36,7 +36,7 @@ export const valuesText = ({ values }) => values.map((one) => `${one.name} ${amo
 export const isNamed = (node) => node.name !== String(node.id);
 export const fullName = (node) => (isNamed(node) ? `${node.name} (node ${node.id})` : `Node ${node.id}`);
 
-const STATES = { ok: "heard", awaited: "awaited", revoked: "revoked", silent: "silent", unheard: "not heard", away: "out of range", unused: "unused" };
+const STATES = { ok: "heard", awaited: "awaited", revoked: "revoked", silent: "silent", unheard: "not heard", away: "away", unused: "unused" };
 
 export const isMissing = (node) => node.state === "silent" || node.state === "unheard";
 

@@ -10,6 +10,8 @@ const TICK = 64; // pixels, at least
 const TICK_MINUTES = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720];
 const ROWS = { finding: "Findings", silence: "Silences", outage: "Outages" };
 
+let wasComplete = false; // later readings only bring it up to date, which needs no remark
+
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 const rowName = (text, y) => shape("text", { class: "row", x: 12, y }, text);
 
@@ -19,11 +21,12 @@ export function deliveryText({ received, lost }) {
 }
 
 export function drawTimeline(day) {
+  wasComplete ||= day.is_complete;
   const length = span(day.received.length * day.step_s);
-  const hint = day.error ?? `last ${length}, ${deliveryText(day)}${day.is_complete ? "" : "; still reading"}`;
+  const hint = day.error ?? `last ${length}, ${deliveryText(day)}${wasComplete ? "" : "; still reading"}`;
   update(byId("timeline-hint"), hint);
   update(byId("timeline-chart"), dayChart(day, byId("timeline-chart").clientWidth, Object.keys(ROWS)));
-  const quiet = day.is_complete && !day.error && make("li", { class: "soft" }, "No findings, silences or outages.");
+  const quiet = wasComplete && !day.error && make("li", { class: "soft" }, "No findings, silences or outages.");
   update(byId("events"), day.events.length ? day.events.map((event) => eventItem(event, day.until)) : quiet);
 }
 

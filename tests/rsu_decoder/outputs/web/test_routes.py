@@ -3,6 +3,7 @@
 import json
 import socket
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -151,6 +152,19 @@ def test_a_flashed_node_is_awaited_and_then_missed_but_a_spare_id_never_is(tmp_p
     assert [node["state"] for node in state["nodes"]] == ["ok", "unheard", *["unused"] * 5]
     assert state["status"]["text"] == "Needs attention: 1 of 2 nodes is silent"
     assert [samples["ncee_node_silent", node] for node in "123"] == [0, 1, 0]
+
+
+def test_after_an_outage_nothing_is_called_well_until_it_is_heard_again(tmp_path):
+    network, paths = small_folder(tmp_path), [(1, 0), (2, 0)]
+    with web_sink(network, 1000.0) as sink:
+        sink.publish(readings(paths, 900, 1000))
+    with web_sink(network, 5000.0) as sink:
+        assert fetch(sink, "state.json")["status"]["text"] == "Waiting for packets"
+        sink.publish([record((1, 0), seq=500, time=5000.0)])
+        assert fetch(sink, "state.json")["status"]["text"] == "Waiting to hear 1 of 2 nodes"
+        looped = record((2, 1, 2, 0), seq=500, time=5000.0, status="inconsistent")
+        sink.publish([replace(looped, path=None, loop=looped.path)])
+        assert fetch(sink, "state.json")["status"]["text"] == "The network is well"
 
 
 @pytest.mark.parametrize("is_moving", [False, True])

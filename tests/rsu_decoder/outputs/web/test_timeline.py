@@ -124,11 +124,12 @@ def test_records_and_other_routes_do_not_wait_while_the_day_is_read(tmp_path, mo
     paths = [(node, 0) for node in range(1, 255)]
     with web_sink(network, NIGHT + 20) as sink, ThreadPoolExecutor() as pool:
         sink.publish(readings(paths, NIGHT, NIGHT + 10))
-        asked = pool.submit(fetch, sink, "timeline.json")
+        asked = pool.submit(whole_day, sink)
         assert is_reading.wait(60)
         sink.publish(readings(paths, NIGHT + 10, NIGHT + 20))
         assert len(list(stored_records(sink.database, Filter()))) == 2 * 254
         assert fetch(sink, "state.json")["records"] == 2 * 254
+        assert not fetch(sink, "nodes/1/timeline.json")["is_complete"]
         assert not asked.done()
         may_go_on.set()
-        assert sum(asked.result()["received"]) == 254
+        assert sum(asked.result()["received"]) >= 254
