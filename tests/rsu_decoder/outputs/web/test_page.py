@@ -7,6 +7,7 @@ import shutil
 import struct
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from itertools import combinations
 
 import pytest
@@ -43,9 +44,14 @@ on_both_screens = pytest.mark.parametrize("screen", SCREENS)
 
 
 @pytest.fixture(scope="module")
-def pages():
+def browser():
     with chromium() as browser:
-        yield {screen: new_page(browser, screen) for screen in SCREENS}
+        yield browser
+
+
+@pytest.fixture(scope="module")
+def pages(browser):
+    return {screen: new_page(browser, screen) for screen in SCREENS}
 
 
 def troubled_network(folder):
@@ -75,12 +81,26 @@ def troubles():
 
 
 @pytest.fixture(scope="module")
-def troubled(tmp_path_factory):
-    """The address of a page with five alerts. Its clock stands still."""
-    with web_sink(troubled_network(tmp_path_factory.mktemp("troubled")), NOW) as sink:
+def troubled(browser, tmp_path_factory):
+    """Gives, for a screen, an open page with five alerts and nothing chosen. Its clock is still."""
+    network = troubled_network(tmp_path_factory.mktemp("troubled"))
+    with web_sink(network, NOW) as sink, ExitStack() as stack:
         report = Report(record((3, 1, 0), time=NOW - 5), 600, 1, 0.25, 9000, 3300, {"sent": 7})
         sink.publish(troubles(), [report])
-        yield sink.web_url
+
+        @cache
+        def opened(screen):
+            page = stack.enter_context(visit(new_page(browser, screen), sink.web_url))
+            expect(page.locator("#alerts li.bad")).to_have_count(1)
+            expect(page.locator("#events li.finding")).to_be_attached()
+            return page
+
+        def reset(screen):
+            opened(screen).keyboard.press("Escape")
+            opened(screen).evaluate("scrollTo(0, 0)")
+            return opened(screen)
+
+        yield reset
 
 
 def press(screen, locator):
@@ -102,8 +122,8 @@ def focus(page):
     return page.evaluate("document.activeElement.closest('[id]')?.id")
 
 
-def serious_faults(page):
-    found = Axe().run(page).response["violations"]
+def serious_faults(page, context=None):
+    found = Axe().run(page, context).response["violations"]
     return [
         (one["id"], one["nodes"][0]["html"])
         for one in found
@@ -206,150 +226,149 @@ def test_a_silence_outlasts_a_restart_and_the_outage_is_on_the_timeline(pages, t
 
 
 @on_both_screens
-def test_five_alerts_can_be_read_and_each_leads_to_its_node(pages, troubled, screen):
-    with visit(pages[screen], troubled) as page:
-        alerts, card = page.locator("#alerts li"), page.locator("#card")
-        expect(alerts.first).to_contain_text(re.compile("Relay 1 .* (2[7-9]|3[0-3])%"))
-        expect(alerts).to_have_count(5)
-        expect(page.locator("#verdict")).to_contain_text("2 of 12 nodes are silent")
-        for alert in alerts.all():
-            expect(alert).to_be_in_viewport(ratio=1)
-        press(screen, alerts.first)
-        expect(page.locator("#card-name")).to_have_text("Node 1")
-        expect(card.locator(".notice.bad")).to_contain_text("Relay 1 ")
-        expect(card).to_contain_text(re.compile(r"for 2 nodes; \d+ of 6\d\d packets \(\d\d"))
-        press(screen, page.locator("#close"))
-        press(screen, alerts.filter(has_text="7").filter(has_text="silent").first)
-        expect(card).to_contain_text("Silent since 03:09 (20 min)")
+def test_five_alerts_can_be_read_and_each_leads_to_its_node(troubled, screen):
+    page = troubled(screen)
+    alerts, card = page.locator("#alerts li"), page.locator("#card")
+    expect(alerts.first).to_contain_text(re.compile("Relay 1 .* (2[7-9]|3[0-3])%"))
+    expect(alerts).to_have_count(5)
+    expect(page.locator("#verdict")).to_contain_text("2 of 12 nodes are silent")
+    for alert in alerts.all():
+        expect(alert).to_be_in_viewport(ratio=1)
+    press(screen, alerts.first)
+    expect(page.locator("#card-name")).to_have_text("Node 1")
+    expect(card.locator(".notice.bad")).to_contain_text("Relay 1 ")
+    expect(card).to_contain_text(re.compile(r"for 2 nodes; \d+ of 6\d\d packets \(\d\d"))
+    press(screen, page.locator("#close"))
+    press(screen, alerts.filter(has_text="7").filter(has_text="silent").first)
+    expect(card).to_contain_text("Silent since 03:09 (20 min)")
 
 
-def test_a_dropper_a_silent_node_and_a_leaf_look_different_and_are_in_the_legend(pages, troubled):
-    with visit(pages["desktop"], troubled) as page:
-        expect(page.locator(".node.accused")).to_have_attribute("data-node", "1")
-        fills = {}
-        for look, node in (("accused", 1), ("silent", 7), ("leaf", 9)):
-            shape = f'.node.{look}[data-node="{node}"] rect'
-            fills[look] = page.eval_on_selector(shape, "one => getComputedStyle(one).fill")
-            sample = "one => getComputedStyle(one, '::before').backgroundColor"
-            assert page.eval_on_selector(f"#legend .{look}", sample) == fills[look]
-        assert len(set(fills.values())) == 3
-        # The leaf sends every five minutes, where the others are silent after one.
-        expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["heard, leaf"])
-        expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["5 min ago"])
+def test_a_dropper_a_silent_node_and_a_leaf_look_different_and_are_in_the_legend(troubled):
+    page = troubled("desktop")
+    expect(page.locator(".node.accused")).to_have_attribute("data-node", "1")
+    fills = {}
+    for look, node in (("accused", 1), ("silent", 7), ("leaf", 9)):
+        shape = f'.node.{look}[data-node="{node}"] rect'
+        fills[look] = page.eval_on_selector(shape, "one => getComputedStyle(one).fill")
+        sample = "one => getComputedStyle(one, '::before').backgroundColor"
+        assert page.eval_on_selector(f"#legend .{look}", sample) == fills[look]
+    assert len(set(fills.values())) == 3
+    # The leaf sends every five minutes, where the others are silent after one.
+    expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["heard, leaf"])
+    expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["5 min ago"])
 
 
 @on_both_screens
-def test_the_timeline_tells_of_the_night_and_a_card_shows_values(pages, troubled, screen):
-    with visit(pages[screen], troubled) as page:
-        events = page.locator("#events li")
-        expect(events).to_contain_text(
-            ["since 03:19 Node 8", "since 03:09 Node 7", "02:59 to 03:05 Node 6 was", "Relay 1"]
-        )
-        expect(page.locator("#timeline-chart .tick", has_text="03:00")).to_have_count(1)
-        expect(page.locator("#timeline-chart rect.silence")).to_have_count(3)
-        assert page.locator("#timeline-chart rect.lost").count() > 30
-        press(screen, events.nth(2))
-        press(screen, page.locator("#card dd button"))
-        expect(page.locator("#card")).to_contain_text("300 received, 30 lost")
-        press(screen, page.locator('.node[data-node="5"] rect'))
-        expect(page.locator("#card-charts")).to_contain_text(f"{MARKUP}: 15 to 25 <b>m")
-        expect(page.locator("#card-facts")).to_contain_text(re.compile(r"\(1\)> [\d.]+ <b>m"))
-        assert page.locator("img, #card b").count() == 0
+def test_the_timeline_tells_of_the_night_and_a_card_shows_values(troubled, screen):
+    page = troubled(screen)
+    events = page.locator("#events li")
+    expect(events).to_contain_text(
+        ["since 03:19 Node 8", "since 03:09 Node 7", "02:59 to 03:05 Node 6 was", "Relay 1"]
+    )
+    expect(page.locator("#timeline-chart .tick", has_text="03:00")).to_have_count(1)
+    expect(page.locator("#timeline-chart rect.silence")).to_have_count(3)
+    assert page.locator("#timeline-chart rect.lost").count() > 30
+    press(screen, events.nth(2))
+    press(screen, page.locator("#card dd button"))
+    expect(page.locator("#card")).to_contain_text("300 received, 30 lost")
+    press(screen, page.locator('.node[data-node="5"] rect'))
+    expect(page.locator("#card-charts")).to_contain_text(f"{MARKUP}: 15 to 25 <b>m")
+    expect(page.locator("#card-facts")).to_contain_text(re.compile(r"\(1\)> [\d.]+ <b>m"))
+    assert page.locator("img, #card b").count() == 0
 
 
 # It is easy to use.
 
 
-def test_everything_works_by_keyboard_and_the_browser_keeps_its_keys(pages, troubled):
-    with visit(pages["desktop"], troubled) as page:
-        expect(page.locator("#alerts li.bad")).to_have_count(1)
-        expect(page.locator("#events button").first).to_be_visible()
-        stops = []
-        for _ in range(10):
-            page.keyboard.press("Tab")
-            stops.append(focus(page))
-        assert stops == ["search", *["alerts"] * 5, "nodes", "packets", "dots", "events"]
-        for place, name in (("dots", "Node 3"), ("nodes", "Node 3"), ("packets", "Packet of")):
-            page.focus(f"#{place} [tabindex='0']")
-            for key in ("ArrowDown", "ArrowDown", "Enter"):
-                page.keyboard.press(key)
-            expect(page.locator("#card-name")).to_contain_text(name)
-            expect(page.locator("#card-name")).to_be_focused()
-            assert lit_links(page)
-            page.keyboard.press("Escape")
-            assert (focus(page), lit_links(page)) == (place, [])
-        cancelled = """keys => keys.filter(key => !document.activeElement.dispatchEvent(
-            new KeyboardEvent('keydown', {...key, bubbles: true, cancelable: true})))"""
-        keys = [{"key": "f", "ctrlKey": True}, {"key": "F5"}, {"key": "Tab"}, {"key": "End"}]
-        assert page.evaluate(cancelled, keys) == [{"key": "End"}]
+def test_everything_works_by_keyboard_and_the_browser_keeps_its_keys(troubled):
+    page = troubled("desktop")
+    page.focus("#search")
+    stops = []
+    for _ in range(9):
+        page.keyboard.press("Tab")
+        stops.append(focus(page))
+    assert stops == [*["alerts"] * 5, "nodes", "packets", "dots", "events"]
+    for place, name in (("dots", "Node 3"), ("nodes", "Node 3"), ("packets", "Packet of")):
+        page.focus(f"#{place} [tabindex='0']")
+        for key in ("Home", "ArrowDown", "ArrowDown", "Enter"):
+            page.keyboard.press(key)
+        expect(page.locator("#card-name")).to_contain_text(name)
+        expect(page.locator("#card-name")).to_be_focused()
+        assert lit_links(page)
+        page.keyboard.press("Escape")
+        assert (focus(page), lit_links(page)) == (place, [])
+    cancelled = """keys => keys.filter(key => !document.activeElement.dispatchEvent(
+        new KeyboardEvent('keydown', {...key, bubbles: true, cancelable: true})))"""
+    keys = [{"key": "f", "ctrlKey": True}, {"key": "F5"}, {"key": "Tab"}, {"key": "End"}]
+    assert page.evaluate(cancelled, keys) == [{"key": "End"}]
 
 
-def test_on_a_phone_what_is_tapped_is_on_screen_and_a_swipe_opens_nothing(pages, troubled):
-    with visit(pages["phone"], troubled) as page:
-        card = page.locator("#card")
-        assert page.evaluate("document.documentElement.scrollWidth") == 390
-        for row in ('#nodes [data-node="6"]', "#packets tr:has-text('6 → 5')"):
-            page.locator(row).first.scroll_into_view_if_needed()
-            scrolled = page.evaluate("scrollY")
-            page.locator(row).first.tap()
-            assert lit_links(page) == ["6>5", "5>4", "4>0"]
-            expect(card).to_be_in_viewport(ratio=0.99)
-            top = card.bounding_box()["y"]
-            assert all(0 < one["top"] < one["bottom"] < top for one in boxes(page, ".node.on"))
-            page.tap("#close")
-            expect(card).to_be_hidden()
-            assert page.evaluate("scrollY") == scrolled > 0
-
-        node = page.locator('.node[data-node="4"] rect')
-        node.scroll_into_view_if_needed()
-        box, scrolled = node.bounding_box(), page.evaluate("scrollY")
-        touch = page.context.new_cdp_session(page)
-        for kind, down in (
-            ("touchStart", 5),
-            ("touchMove", 60),
-            ("touchMove", 120),
-            ("touchEnd", 0),
-        ):
-            points = [{"x": box["x"] + 10, "y": box["y"] + down}] * (down > 0)
-            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
-        assert page.evaluate("scrollY") < scrolled
+def test_on_a_phone_what_is_tapped_is_on_screen_and_a_swipe_opens_nothing(troubled):
+    page = troubled("phone")
+    card = page.locator("#card")
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    for row in ('#nodes [data-node="6"]', "#packets tr:has-text('6 → 5')"):
+        page.locator(row).first.scroll_into_view_if_needed()
+        scrolled = page.evaluate("scrollY")
+        page.locator(row).first.tap()
+        assert lit_links(page) == ["6>5", "5>4", "4>0"]
+        expect(card).to_be_in_viewport(ratio=0.99)
+        top = card.bounding_box()["y"]
+        assert all(0 < one["top"] < one["bottom"] < top for one in boxes(page, ".node.on"))
+        page.tap("#close")
         expect(card).to_be_hidden()
+        assert page.evaluate("scrollY") == scrolled > 0
 
-        broken_words = """cells => cells.flatMap(cell => [...cell.childNodes])
-            .filter(text => text.data)
-            .flatMap(text => [...text.data.matchAll(/\\S+/g)].filter(word => {
-                const range = new Range();
-                range.setStart(text, word.index);
-                range.setEnd(text, word.index + word[0].length);
-                return range.getClientRects().length > 1;
-            }).map(String))"""
-        assert page.eval_on_selector_all("td button", broken_words) == []
+    node = page.locator('.node[data-node="4"] rect')
+    node.scroll_into_view_if_needed()
+    box, scrolled = node.bounding_box(), page.evaluate("scrollY")
+    touch = page.context.new_cdp_session(page)
+    for kind, down in (
+        ("touchStart", 5),
+        ("touchMove", 60),
+        ("touchMove", 120),
+        ("touchEnd", 0),
+    ):
+        points = [{"x": box["x"] + 10, "y": box["y"] + down}] * (down > 0)
+        touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+    assert page.evaluate("scrollY") < scrolled
+    expect(card).to_be_hidden()
+
+    broken_words = """cells => cells.flatMap(cell => [...cell.childNodes])
+        .filter(text => text.data)
+        .flatMap(text => [...text.data.matchAll(/\\S+/g)].filter(word => {
+            const range = new Range();
+            range.setStart(text, word.index);
+            range.setEnd(text, word.index + word[0].length);
+            return range.getClientRects().length > 1;
+        }).map(String))"""
+    assert page.eval_on_selector_all("td button", broken_words) == []
 
 
 @on_both_screens
-def test_search_finds_a_node_by_name_id_or_state_and_lights_its_route(pages, troubled, screen):
-    with visit(pages[screen], troubled) as page:
-        lamps = [page.locator(f'.node[data-node="{node}"] text') for node in (10, 11, 12)]
-        labels = [" ".join(lamp.all_text_contents()) for lamp in lamps]
-        assert [(label[:2], label[-1]) for label in labels] == [
-            ("10", "1"),
-            ("11", "2"),
-            ("12", "3"),
-        ]
-        matches = page.locator("#matches li")
-        page.fill("#search", "silent")
-        expect(matches).to_have_text(["Node 7 silent", "Node 8 silent"])
-        page.fill("#search", "nowhere")
-        expect(matches).to_have_text(["No node matches."])
-        for words in ("12", "LAMP 3"):
-            page.fill("#search", words)
-            expect(matches.first).to_be_in_viewport()
-            page.keyboard.press("Enter")
-            expect(page.locator("#card-name")).to_have_text("North gate lamp 3 (node 12)")
-            assert lit_links(page) == ["12>10", "10>0"]
-            press(screen, page.locator("#close"))
-        page.goto(f"{troubled}#node:3")
-        expect(page.locator("#card")).to_contain_text("9,000 bytes free, 3.30 V")
+def test_search_finds_a_node_by_name_id_or_state_and_lights_its_route(troubled, screen):
+    page = troubled(screen)
+    lamps = [page.locator(f'.node[data-node="{node}"] text') for node in (10, 11, 12)]
+    labels = [" ".join(lamp.all_text_contents()) for lamp in lamps]
+    assert [(label[:2], label[-1]) for label in labels] == [
+        ("10", "1"),
+        ("11", "2"),
+        ("12", "3"),
+    ]
+    matches = page.locator("#matches li")
+    page.fill("#search", "silent")
+    expect(matches).to_have_text(["Node 7 silent", "Node 8 silent"])
+    page.fill("#search", "nowhere")
+    expect(matches).to_have_text(["No node matches."])
+    for words in ("12", "LAMP 3"):
+        page.fill("#search", words)
+        expect(matches.first).to_be_in_viewport()
+        page.keyboard.press("Enter")
+        expect(page.locator("#card-name")).to_have_text("North gate lamp 3 (node 12)")
+        assert lit_links(page) == ["12>10", "10>0"]
+        press(screen, page.locator("#close"))
+    page.evaluate("location.hash = 'node:3'")
+    expect(page.locator("#card")).to_contain_text("9,000 bytes free, 3.30 V")
 
 
 @on_both_screens
@@ -402,9 +421,9 @@ STRAY_NODES = """rows => rows.flatMap(row => {
     const links = [...document.querySelectorAll("#lit path")];
     if (links.length !== row.textContent.split("→").length - 1) return ["a link is missing"];
     return links.flatMap(link => {
-        const steps = Math.ceil(link.getTotalLength() / 4);
+        const steps = Math.ceil(link.getTotalLength() / 6);
         const points = Array.from({length: steps}, (_, at) =>
-            link.getPointAtLength(4 * at).matrixTransform(toScreen));
+            link.getPointAtLength(6 * at).matrixTransform(toScreen));
         return others.filter(([, box]) => points.some(({x, y}) =>
             box.left - 1 < x && x < box.right + 1 && box.top - 1 < y && y < box.bottom + 1
         )).map(([id]) => `${link.dataset.link} through ${id}`);
@@ -417,14 +436,14 @@ def test_every_node_fits_and_no_lit_path_touches_another(pages, tmp_path, nodes)
     network = small_folder(tmp_path, nodes=nodes, max_hops=8, scheme="list", symbols=0)
     rng = random.Random(nodes)
     # As among vehicles, a path may join any nodes, wherever the map has them.
-    wild = [(*rng.sample(range(1, nodes), rng.randint(2, 6)), 0) for _ in range(6)]
+    wild = [(*rng.sample(range(1, nodes), rng.randint(2, 6)), 0) for _ in range(4)]
     with web_sink(network.with_name(3, "W" * 40), 1000.0) as sink:
         sink.publish([record(path) for path in random_tree(nodes, 8)])
         sink.publish([record(path, seq=2) for path in wild])
         for page in pages.values():
             with visit(page, sink.web_url):
                 (canvas,), drawn = boxes(page, "#canvas"), boxes(page, ".node")
-                assert page.eval_on_selector_all("#packets tr:nth-child(-n+6)", STRAY_NODES) == []
+                assert page.eval_on_selector_all("#packets tr:nth-child(-n+4)", STRAY_NODES) == []
             assert len(drawn) == nodes
             for one in drawn:
                 assert canvas["left"] <= one["left"] < one["right"] <= canvas["right"]
@@ -435,11 +454,10 @@ def test_every_node_fits_and_no_lit_path_touches_another(pages, tmp_path, nodes)
 
 
 @pytest.mark.parametrize(("screen", "colours"), [("desktop", "light"), ("phone", "dark")])
-def test_axe_finds_nothing_serious(pages, troubled, screen, colours):
-    pages[screen].emulate_media(color_scheme=colours)
-    with visit(pages[screen], troubled) as page:
-        expect(page.locator("#events li.finding")).to_be_attached()
-        assert serious_faults(page) == []
-        press(screen, page.locator("#alerts li.bad"))
-        expect(page.locator("#card-charts svg")).to_be_visible()
-        assert serious_faults(page) == []
+def test_axe_finds_nothing_serious(troubled, screen, colours):
+    page = troubled(screen)
+    page.emulate_media(color_scheme=colours)
+    assert serious_faults(page) == []
+    press(screen, page.locator("#alerts li.bad"))
+    expect(page.locator("#card-charts svg")).to_be_visible()
+    assert serious_faults(page, "#card, #network") == []

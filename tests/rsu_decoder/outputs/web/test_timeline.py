@@ -2,6 +2,7 @@
 
 import random
 import threading
+import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -96,15 +97,15 @@ def test_an_outage_is_no_silence_and_a_node_that_reports_is_not_silent(tmp_path)
 
 def test_a_backlog_fills_its_gap_and_a_new_layout_mends_the_values(tmp_path):
     network, now = small_folder(tmp_path), NIGHT + 2 * HOUR
-    sent = readings([(1, 0)], NIGHT, now, 30, lambda _, time: bytes([int(time % 60)]))
+    sent = readings([(1, 0)], NIGHT, now, 30, lambda _, when: bytes([int(when % 60)]))
     with web_sink(network, now) as sink:
         sink.publish(sent[:50] + sent[100:])
         before = whole_day(sink, "nodes/1/timeline.json")
         assert (round(sum(before["lost"])), before["values"]) == (50, [])
         sink.publish(sent[50:100])
         sink.use(edit(network, "\n[node]", "\n[payloads.p]\nformat = 'B'\nfields = ['x']\n[node]"))
+        time.sleep(2.1)  # it rests between looks at the database
         wait_until(lambda: not any(whole_day(sink)["lost"]))
-        wait_until(lambda: whole_day(sink, "nodes/1/timeline.json")["values"])
         ((run,),) = (one["runs"] for one in whole_day(sink, "nodes/1/timeline.json")["values"])
     assert run == [[NIGHT + 60 * minute + 15, 0, 15, 30] for minute in range(120)]
 
