@@ -177,6 +177,17 @@ def test_a_cursor_waits_for_the_rows_that_a_rescue_has_yet_to_bring(roadside, ro
     assert (rows[0][0], rows[-1]) == (1, (ROWS + 1, new))
 
 
+def test_a_large_file_is_checked_in_the_background_while_it_takes_records(roadside, monkeypatch):
+    monkeypatch.setattr("rsu_decoder.store.database.SMALL_FILE_BYTES", 0)
+    zero_a_sector(database := fill(roadside.network))
+    roadside.start().radio.hear(sent := list(Traffic(roadside.network).at_random(50)))
+    shown = roadside.expect(sent)
+    wait_until(lambda: roadside.health.counts["damage"])
+    roadside.stop()
+    rows = stored(database)
+    assert (rows[-50:], len(rows) > ROWS + 40) == (shown, True)
+
+
 def test_damage_that_shows_while_the_daemon_runs_costs_no_record(roadside):
     sent = list(Traffic(roadside.network).at_random(4))
     roadside.start().radio.hear(sent[:2])
