@@ -69,10 +69,11 @@ class Field:
         scale, offset = Decimal(repr(self.scale)), Decimal(repr(self.offset))
         if short := _SHORT_FLOATS.get(code):  # its shortest spelling: 21.3, and not 21.299999
             return lambda raw: float(Decimal(str(short(raw))) * scale + offset)
-        if self.scale.is_integer() and self.offset.is_integer():
-            whole_scale, whole_offset = int(scale), int(offset)
-            return lambda raw: raw * whole_scale + whole_offset
-        return lambda raw: float(raw * scale + offset)
+        divisor = math.lcm(scale.as_integer_ratio()[1], offset.as_integer_ratio()[1])
+        times, plus = int(scale * divisor), int(offset * divisor)
+        if divisor == 1:
+            return lambda raw: raw * times + plus
+        return lambda raw: (raw * times + plus) / divisor
 
 
 def _format(value: Any) -> str:
@@ -138,8 +139,6 @@ class Layout:
     def unpack(self, payload: bytes) -> Values | None:
         """`payload` must be of its size. None for a NaN or an infinity, which JSON cannot hold."""
         raws = struct.unpack(self.format, payload)
-        if not all(map(math.isfinite, raws)):
-            return None
         values = {name: scale(raw) for (name, scale), raw in zip(self._scalers, raws, strict=True)}
         return values if all(map(math.isfinite, values.values())) else None
 
