@@ -54,8 +54,15 @@ def _transmitter(radio: "Radio", options: int) -> "Transmit":
     return transmit
 
 
-def try_radio(mac: "Mac", clock: "Clock") -> None:
+def try_radio(mac: "Mac", radio: "Radio", clock: "Clock") -> None:
     """Twice, since one error could be that of a radio that is still starting."""
+    try:
+        for _ in range(40):  # until AI is 0 every send raises, whatever the radio does later
+            if not radio.atcmd("AI"):
+                break
+            clock.sleep_ms(50)
+    except Exception:  # a KeyError, where the radio's firmware lacks it
+        pass
     raised = at_once = later = 0
     mac.has_failed()
     for _ in range(2):

@@ -47,7 +47,7 @@ class Node:
         self._beacon_prefix = beacons.prefix
         is_told = router is not None
         if has_air or not is_told:
-            try_radio(mac, clock)
+            try_radio(mac, radio, clock)
         if is_told and mac.tells == SILENT:  # it has tried no link, so nobody acknowledges
             mac.tells = RAISES
         if router is None:

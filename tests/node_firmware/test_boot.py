@@ -56,7 +56,7 @@ class Board:
         self.records.append(PacketDecoder(NET).decode(payload))
 
     def atcmd(self, command, value):
-        return {"NP": 95, "TP": 0xFFFB, "EA": 0, "EC": 0}[command]
+        return {"NP": 95, "TP": 0xFFFB, "EA": 0, "EC": 0, "AI": 0}[command]
 
     def urandom(self, size):
         return bytes(size)

@@ -61,6 +61,22 @@ def test_a_radio_without_the_counters_tells_nothing():
     assert Lacking("counters", None).node.mac.tells == mac.SILENT
 
 
+def test_a_radio_is_tried_only_once_it_has_started():
+    class Slow(Hop):
+        asked = 0
+
+        def atcmd(self, command, value=None):
+            self.asked += command == "AI"
+            return 255 * (self.asked < 20) if command == "AI" else super().atcmd(command, value)
+
+        def transmit(self, dest, payload, **options):
+            if self.asked < 20:
+                raise OSError(7107)
+            super().transmit(dest, payload, **options)
+
+    assert Slow("silent", None).node.mac.tells == mac.SILENT
+
+
 def test_one_error_while_the_radio_starts_is_not_taken_for_its_habit():
     class Starting(Hop):
         errors = 1

@@ -65,7 +65,7 @@ class Rig:
     """
 
     def __init__(self, net, node, parent=None, seed=0, tells="raises", **changes):
-        self.tells, self.failures = tells, {"EA": 0, "EC": 0}
+        self.tells, self.failures = tells, {"EA": 0, "EC": 0, "AI": 0}
         self.escapes = []
         self.config = replace(net.node_config(node), **changes)
         self.ms = TICKS - 3000  # so that every test crosses the wrap
