@@ -198,7 +198,7 @@ class Sink:
             compact=self._compact,
         )
         if self.writer.has_large_pages and self.context.role == "rsu":
-            _log.info("to spare an SD card, start once with --compact; see docs/daemon.md")
+            _log.info("to spare an SD card, start once with --compact; see docs/database.md")
 
     def _recall(self) -> None:
         records = [with_values(record, self.network) for record in self.writer.latest(_HISTORY)]
