@@ -49,12 +49,12 @@ reading_s = {s.node.reading_s:g}  # how often the default application sends; 0 f
 downlink = {downlink}  # lets `ncee send`, `push` and `rekey` reach the nodes
 # leaves = [5, 6]  # nodes on batteries, which sleep and never relay
 
-[names]
-# 1 = "bridge"
-
 # [apps]
 # default = "sensor.py"  # a file, relative to this folder
 # 3 = "door.py"
+
+[names]
+# 1 = "bridge"
 
 """
 
