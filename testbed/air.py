@@ -1,7 +1,7 @@
 """The one model of a radio and of the channel that radios share: IEEE 802.15.4 at 2.4 GHz.
 
 The simulator drives it in virtual time and the virtual XBee in real time. It has no thread and
-reads no clock: everything happens in events on a `Timeline`.
+reads no clock: everything happens in events on a `EventQueue`.
 
 One try of a send is a random back-off, a check for a clear channel, the turn from receiving to
 sending, the frame, and the wait for its acknowledgement. A frame is put on the air when the check
@@ -116,7 +116,7 @@ def hop_us(payload_bytes: int, encrypted: bool = True, rn: int = 0) -> int:
     return frame_us(payload_bytes, encrypted, rn) + ACK_US
 
 
-class Timeline:
+class EventQueue:
     """Events in the order of their times, and those of one time in the order given."""
 
     def __init__(self) -> None:
@@ -139,6 +139,9 @@ class Timeline:
                 self.now_us = time_us
             action(*args)
         self.now_us = max(self.now_us, until_us)
+
+
+Timeline = EventQueue
 
 
 class Send:
@@ -181,9 +184,9 @@ class Air:
     """The channel: who hears what, and what frames that overlap do to each other."""
 
     def __init__(
-        self, timeline: Timeline, reach: Reach, model: RadioModel, rng: random.Random
+        self, events: EventQueue, reach: Reach, model: RadioModel, rng: random.Random
     ) -> None:
-        self.timeline, self.reach, self.model, self.rng = timeline, reach, model, rng
+        self.events, self.reach, self.model, self.rng = events, reach, model, rng
         self.radios: dict[int, Radio] = {}
         self.by_address: dict[bytes, list[Radio]] = {}
         self.watch: Callable[[AirFrame], object] | None = None
@@ -192,7 +195,7 @@ class Air:
 
     def is_busy(self, radio: "Radio") -> bool:
         """What a check that ends now finds. Frames weaker than the radio's CA go unnoticed."""
-        now_us, number = self.timeline.now_us, radio.number
+        now_us, number = self.events.now_us, radio.number
         for signal in self._signals:
             if signal.end_us <= now_us - _CHECK_US:
                 continue
@@ -209,7 +212,7 @@ class Air:
 
     def put(self, radio: "Radio", duration_us: int) -> _Signal:
         """The radio turns to sending now, and its signal starts one turn later."""
-        now_us = self.timeline.now_us
+        now_us = self.events.now_us
         start_us = now_us + _TURN_US
         new = _Signal(
             radio, start_us, start_us + duration_us, self.reach(radio.number, now_us / 1e6)
@@ -269,10 +272,10 @@ class Radio:
         self.last_rssi_dbm = 0
         self.sending_us = 0
         """How long it has been transmitting in all."""
-        self._air, self._timeline, self._family = air, air.timeline, family
+        self._air, self._events, self._family = air, air.events, family
         self._queue: deque[Send] = deque()  # the first is under way
         self._refused_until_us: dict[bytes, int] = {}
-        self._on_since_us: int | None = air.timeline.now_us
+        self._on_since_us: int | None = air.events.now_us
         self._mac_seq = self._acknowledged_us = 0
         self._source = address
         air.radios[number] = self
@@ -316,7 +319,7 @@ class Radio:
     def switch(self, on: bool) -> None:
         """Off or asleep, a radio hears nothing and abandons its queue."""
         if on != self.is_on:
-            self._on_since_us = self._timeline.now_us if on else None
+            self._on_since_us = self._events.now_us if on else None
         while self._queue and not on:
             self._report(self._queue.popleft(), "abandoned")
 
@@ -359,7 +362,7 @@ class Radio:
         if model.transmit == "raises":
             wait(send)  # it could not raise otherwise, so its EAGAIN comes after the send
             if model.eagain:
-                self._refused_until_us[destination] = self._timeline.now_us + _STILL_QUEUED_US
+                self._refused_until_us[destination] = self._events.now_us + _STILL_QUEUED_US
             if send.outcome != "sent":
                 raise OSError(ENOTCONN, "ENOTCONN")
         elif not model.eagain:
@@ -367,7 +370,7 @@ class Radio:
 
     def peer(self, destination: bytes) -> "Radio | None":
         """The radio at this address, if it is in range and has this one's key."""
-        reach = self._air.reach(self.number, self._timeline.now_us / 1e6)
+        reach = self._air.reach(self.number, self._events.now_us / 1e6)
         for other in self._air.by_address.get(destination, ()):
             is_alike = other._tuning == self._tuning and other._key == self._key
             if reach.get(other.number) and other.is_on and is_alike:
@@ -375,7 +378,7 @@ class Radio:
         return None
 
     def _is_queued(self, destination: bytes) -> bool:
-        return self._timeline.now_us < self._refused_until_us.get(destination, 0) or any(
+        return self._events.now_us < self._refused_until_us.get(destination, 0) or any(
             send.destination == destination for send in self._queue
         )
 
@@ -384,8 +387,8 @@ class Radio:
     def _back_off(self, send: Send, pause_us: int = 0) -> None:
         exponent = min(self._first_exponent + send.busy_checks, _MAX_BACKOFF_EXPONENT)
         periods = self._air.rng.getrandbits(exponent)
-        start_us = max(self._timeline.now_us + pause_us, self._acknowledged_us)
-        self._timeline.at(start_us + periods * _BACKOFF_US + _CHECK_US, self._checked, send)
+        start_us = max(self._events.now_us + pause_us, self._acknowledged_us)
+        self._events.at(start_us + periods * _BACKOFF_US + _CHECK_US, self._checked, send)
 
     def _checked(self, send: Send) -> None:
         if send.outcome:
@@ -407,12 +410,12 @@ class Radio:
                     signal.start_us, self._source, send.destination, send.mac_seq, send.payload
                 )
             )
-        self._timeline.at(signal.end_us, self._frame_ended, send, signal)
+        self._events.at(signal.end_us, self._frame_ended, send, signal)
 
     def _frame_ended(self, send: Send, signal: _Signal) -> None:
         if send.outcome:
             return
-        air, timeline = self._air, self._timeline
+        air, events = self._air, self._events
         if send.destination == BROADCAST:
             for number in signal.reach:
                 other = air.radios.get(number)
@@ -431,7 +434,7 @@ class Radio:
             elif other.number in signal.lost_at and other.is_on:
                 send.has_collided |= air.carries(signal, other.number)
         if ack:
-            timeline.at(ack.end_us, self._ack_ended, send, ack, signal.end_us + _ACK_WAIT_US)
+            events.at(ack.end_us, self._ack_ended, send, ack, signal.end_us + _ACK_WAIT_US)
         elif send.wants_ack:
             self._try_again(send, signal.end_us + _ACK_WAIT_US)
         else:
@@ -448,9 +451,9 @@ class Radio:
     def _try_again(self, send: Send, timeout_us: int) -> None:
         send.tries, send.busy_checks = send.tries + 1, 0
         if send.tries < MAC_TRIES:
-            self._back_off(send, timeout_us - self._timeline.now_us)
+            self._back_off(send, timeout_us - self._events.now_us)
         else:
-            self._timeline.at(timeout_us, self._end_round, send, "no_ack")
+            self._events.at(timeout_us, self._end_round, send, "no_ack")
 
     def _end_round(self, send: Send, outcome: Outcome) -> None:
         """RR repeats a failed unicast, and every broadcast."""

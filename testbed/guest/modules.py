@@ -101,9 +101,9 @@ class Machine:
     def reset_cause(self) -> "Any":
         return self._board.reset_cause()
 
-    def WDT(self, id: int = 0, timeout: int = 60000, response: int = SOFT_RESET) -> "Watchdog":
+    def WDT(self, id: int = 0, timeout: int = 60000, response: int = SOFT_RESET) -> "WatchdogTimer":
         self._board.start_watchdog(timeout, response == self.HARD_RESET)
-        return Watchdog(self._board)
+        return WatchdogTimer(self._board)
 
     def __getattr__(self, name: str) -> "Any":
         """Pin, ADC and I2C. They are made on first use, which spares most programs the heap."""
@@ -114,7 +114,7 @@ class Machine:
         return self._classes[name]
 
 
-class Watchdog:
+class WatchdogTimer:
     def __init__(self, board: "Any") -> None:
         self.feed = board.feed_watchdog
 
@@ -143,7 +143,7 @@ class MicroPython:
         return getattr(self._real, name)
 
 
-class Uart:
+class SerialStream:
     _unread = b""
 
     def __init__(self, board: "Any") -> None:
@@ -165,7 +165,7 @@ class Uart:
 
 
 class Sys:
-    def __init__(self, uart: Uart, real: "Any") -> None:
+    def __init__(self, uart: SerialStream, real: "Any") -> None:
         self.stdin = self.stdout = self.stderr = uart
         self._real = real
 
@@ -198,11 +198,12 @@ def build(
     board: "Any", peripherals: "Any", sys: "Any", micropython: "Any"
 ) -> "tuple[dict[str, Any], dict[str, Any]]":
     """The modules and the built-ins, by name. The last two arguments are the interpreter's own."""
-    uart, files = Uart(board), peripherals.Files(board.peripheral)
+    uart, files = SerialStream(board), peripherals.Files(board.peripheral)
     time, os, sys = Time(board), Os(board, files), Sys(uart, sys)
+    machine = Machine(board, peripherals)
     modules = {
         "xbee": XBeeModule(board),
-        "machine": Machine(board, peripherals),
+        "machine": machine, "umachine": machine,
         "micropython": MicroPython(board, micropython),
         "utime": time, "time": time, "uos": os, "os": os, "usys": sys, "sys": sys,
         "_board": board,  # for the simulator's driver

@@ -80,6 +80,9 @@ class Board(Protocol):
     def sleep_now(self, timeout_ms: int, pin_wake: bool, /) -> int:
         """Returns the milliseconds slept."""
 
+    def reset_cause(self) -> int:
+        """One of `machine`'s constants."""
+
     def wake_reason(self) -> int:
         """0 for the timer, and 1 for the pin."""
 

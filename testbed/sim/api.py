@@ -15,7 +15,7 @@ from rsu_decoder.pipeline.report import Report
 from rsu_decoder.schemes import SCHEMES
 from testbed.air import AirFrame, RadioModel
 from testbed.sim.attacks import Attack
-from testbed.sim.medium import Frame
+from testbed.sim.medium import TracedFrame
 from testbed.sim.pipelines import Pipelines
 from testbed.sim.power import Power
 from testbed.sim.scenario import DaemonStop, Scenario
@@ -66,7 +66,7 @@ class MemoryHost:
         self._pipelines, self._tally = pipelines, tally
         self._now_s = 0.0
 
-    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
+    def hear(self, rsu: int, frame: TracedFrame, time_s: float) -> None:
         self._pipelines.hear(rsu, frame, time_s)
         for record in self._take():
             for listener in self.listeners:

@@ -35,6 +35,7 @@ _LIBRARY = {
 # Collecting would go through the whole simulator's objects, and there is no heap to ask about.
 _GC = SimpleNamespace(collect=lambda: None, enable=lambda: None, disable=lambda: None)
 _BUILTINS = {name: one for name, one in vars(builtins).items() if name not in DOUBTFUL_BUILTINS}
+_BUILTINS["const"] = lambda value: value  # MicroPython's compiler knows it with no import
 
 
 class Aborted(BaseException):

@@ -13,8 +13,7 @@ from rsu_decoder.network.radio_setup import AtValue, wanted_settings
 from rsu_decoder.schemes.delay_model import SPEED
 from testbed import air
 from testbed.embedding import Embedder
-from testbed.sim.tally import Tally
-from testbed.sim.tally import Trail as Trail
+from testbed.sim.tally import Tally, Trail
 from testbed.step_cost import step_cost
 from testbed.topology.model import Topology
 from testbed.virtual_xbee.parameters import BadValueError, Model, Parameters, UnknownCommandError
@@ -23,12 +22,17 @@ _FURTHER_RSUS = bytes.fromhex("0013A200FE0001")
 _NO_TRAIL = Trail((), is_report=True)
 
 
-class Frame(NamedTuple):
+class TracedFrame(NamedTuple):
+    """A received frame, with what really happened to it."""
+
     sender: bytes
     payload: bytes
     broadcast: bool
     rssi_dbm: int
     trail: Trail
+
+
+Frame = TracedFrame
 
 
 class WorkUs(NamedTuple):
@@ -47,7 +51,7 @@ def is_beacon(packet: bytes) -> bool:
     return bool(packet) and packet[0] >> 2 & 7 == wire.KIND_BEACON
 
 
-class Medium(air.Timeline):
+class Medium(air.EventQueue):
     """`cpu_speed` is in instructions a microsecond; at infinity a node's work takes no time."""
 
     def __init__(
@@ -82,7 +86,7 @@ class Medium(air.Timeline):
     def add_radio(
         self,
         number: int,
-        hear: Callable[[Frame], object],
+        hear: Callable[[TracedFrame], object],
         settings: Mapping[str, AtValue] | None = None,
     ) -> tuple[air.Radio, Parameters]:
         """As `ncee flash` leaves it, unless `settings` says otherwise."""
@@ -97,7 +101,7 @@ class Medium(air.Timeline):
                 frame_us = air.frame_us(len(payload), is_encrypted)
                 trail = trail.extended(node, self.now_us - sent_us, frame_us)
                 self.tally.reached(trail)
-            hear(Frame(sender, payload, broadcast, rssi_dbm, trail))
+            hear(TracedFrame(sender, payload, broadcast, rssi_dbm, trail))
 
         radio = air.Radio(self.air, number, self.addresses[number], arrive, family)
         saved = settings or {**wanted_settings(self.network, node), **self._at_settings}

@@ -11,7 +11,7 @@ from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.repeats import RepeatGuard
 from rsu_decoder.pipeline.report import Report
 from rsu_decoder.pipeline.stream import StreamDecoder
-from testbed.sim.medium import Frame
+from testbed.sim.medium import TracedFrame
 from testbed.topology.model import rsu_name
 from testbed.virtual_xbee.api_frames import receive_frame
 
@@ -38,7 +38,7 @@ class Pipelines:
         self._records: list[Record] = []
         self._reports: list[Report] = []
 
-    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
+    def hear(self, rsu: int, frame: TracedFrame, time_s: float) -> None:
         data = receive_frame(frame.sender, frame.payload, frame.rssi_dbm, broadcast=frame.broadcast)
         if self._capture:
             self._capture.write(data)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from rsu_decoder.common.errors import InputError
-from testbed.air import Radio, Timeline
+from testbed.air import EventQueue, Radio
 
 State = Literal["off", "awake", "asleep"]
 
@@ -39,18 +39,18 @@ class Power:
 class Meter:
     """How long a node has spent in each state, and how long its radio has been sending."""
 
-    def __init__(self, timeline: Timeline, radio: Radio) -> None:
-        self._timeline, self._radio = timeline, radio
+    def __init__(self, events: EventQueue, radio: Radio) -> None:
+        self._events, self._radio = events, radio
         self._state: State = "off"
         self.restart()
 
     def restart(self) -> None:
-        self._since_us, self._sent_before_us = self._timeline.now_us, self._radio.sending_us
+        self._since_us, self._sent_before_us = self._events.now_us, self._radio.sending_us
         self._spent_us = {"off": 0, "awake": 0, "asleep": 0}
 
     def enter(self, state: State) -> None:
-        self._spent_us[self._state] += self._timeline.now_us - self._since_us
-        self._state, self._since_us = state, self._timeline.now_us
+        self._spent_us[self._state] += self._events.now_us - self._since_us
+        self._state, self._since_us = state, self._events.now_us
 
     def shares(self) -> tuple[float, float] | None:
         """Of its time switched on, if it had any: awake, and sending."""

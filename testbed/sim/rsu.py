@@ -8,7 +8,7 @@ from rsu_decoder.pipeline.beacons import RootBeacons
 from rsu_decoder.serial_api.framer import Framer
 from rsu_decoder.serial_api.frames import Event, EventStream
 from testbed.air import Send
-from testbed.sim.medium import Frame, Medium
+from testbed.sim.medium import Medium, TracedFrame
 from testbed.virtual_xbee import api_frames
 from testbed.virtual_xbee.adapter import byte_s
 from testbed.virtual_xbee.api_mode import TRANSMIT_STATUS, at_result
@@ -31,7 +31,7 @@ class Rsu:
         self,
         medium: Medium,
         index: int,
-        on_read: Callable[[Frame], object],
+        on_read: Callable[[TracedFrame], object],
         *,
         baud: int,
         adapter_ms: float,
@@ -88,7 +88,7 @@ class Rsu:
 
     # The radio.
 
-    def _hear(self, frame: Frame) -> None:
+    def _hear(self, frame: TracedFrame) -> None:
         sender, payload, broadcast, rssi_dbm, trail = frame
         ao = self.parameters["AO"]
         data = api_frames.receive_frame(sender, payload, rssi_dbm, ao=ao, broadcast=broadcast)
@@ -118,7 +118,7 @@ class Rsu:
         if body[1]:  # a frame id of 0 asks for no answer
             self._output(api_frames.frame(body, escaped=True), None)
 
-    def _output(self, data: bytes, frame: Frame | None) -> bool:
+    def _output(self, data: bytes, frame: TracedFrame | None) -> bool:
         now_us = self._medium.now_us
         sent_us = max(now_us, self._up_free_us) + round(len(data) * self._byte_us)
         if sent_us - now_us > _SERIAL_BUFFER_BYTES * self._byte_us:
@@ -131,7 +131,7 @@ class Rsu:
 
     # The daemon.
 
-    def _read(self, data: bytes, frame: Frame | None, heard_us: int, sent_us: int) -> None:
+    def _read(self, data: bytes, frame: TracedFrame | None, heard_us: int, sent_us: int) -> None:
         medium = self._medium
         if not self._is_reading:
             if frame:

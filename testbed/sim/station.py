@@ -26,7 +26,7 @@ from testbed.peripherals.calls import Peripherals
 from testbed.peripherals.file_system import PowerCut
 from testbed.peripherals.wiring import Wiring
 from testbed.sim.engines import Aborted, Engine
-from testbed.sim.medium import Frame, Medium, is_beacon
+from testbed.sim.medium import Medium, TracedFrame, is_beacon
 from testbed.sim.power import Meter, Power
 from testbed.sim.tally import Standing, Trail
 
@@ -43,7 +43,7 @@ _PLACE = re.compile(r'File "(?:.*/)?([^"/]*)", line (\d+)')
 _T = TypeVar("_T")
 _abandoned: list[greenlet] = []  # collecting one would run it again
 
-Tamper = Callable[["Station", bytes, bytes, Frame], bytes | None]
+Tamper = Callable[["Station", bytes, bytes, TracedFrame], bytes | None]
 """Given the destination, the honest packet and the frame it came from: what to send instead.
 
 None is to send it as it is, and no bytes is to drop it.
@@ -93,11 +93,13 @@ class Station:
         self._clock_us = self._ticks_offset_us = self._still_calls = 0
         self._awaited: air.Send | None = None
         self._watchdog_us = self._watchdog_due_us = self._pause_ms = 0
-        self._queue: deque[Frame] = deque()
+        self._queue: deque[TracedFrame] = deque()
         self._orders: deque[bytes] = deque()
         self._route = b""
-        self._current: Frame | None = None
-        self._copies: dict[bytes, dict[NodePath, Frame]] = {}  # those received, by their header
+        self._current: TracedFrame | None = None
+        self._copies: dict[
+            bytes, dict[NodePath, TracedFrame]
+        ] = {}  # those received, by their header
         self._own: dict[bytes, Trail] = {}
         self._newest: Trail | None = None
         self._refused, self._reset_cause = b"", Machine.PWRON_RESET
@@ -151,7 +153,7 @@ class Station:
         if self._is_idle:
             self._stir()
 
-    def _hear(self, frame: Frame) -> None:
+    def _hear(self, frame: TracedFrame) -> None:
         if len(self._queue) == air.RECEIVE_QUEUE:  # the MAC has acknowledged it all the same
             self.medium.tally.node_counters["receive_overflow"] += 1
             self.medium.tally.lost(frame.trail, "receive_queue")
@@ -293,7 +295,7 @@ class Station:
                 self._clock_us += self._work_us.notice
         return self._orders.popleft() if self._orders else None
 
-    def receive(self) -> Frame | None:
+    def receive(self) -> TracedFrame | None:
         if not self._queue:
             self._note_still_call()
             return None
@@ -483,7 +485,7 @@ class Station:
         trail = Trail(trail.path, is_tampered, trail.is_report, trail.packet, spent_us, *trail[5:])
         return packet if forged is None else forged, trail
 
-    def _origin(self, dest: bytes, packet: bytes) -> Frame | None:
+    def _origin(self, dest: bytes, packet: bytes) -> TracedFrame | None:
         """The frame that this outgoing packet was made from, if it is being relayed."""
         hops = packet[wire.HOPS_AT]
         header = packet[: wire.HOPS_AT] + bytes((hops - 1 & 255,))

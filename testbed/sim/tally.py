@@ -46,7 +46,7 @@ Standing = Literal["routable", "beyond_max_hops", "no_two_way_route"]
 
 
 @dataclass(slots=True, eq=False)
-class Packet:
+class SentPacket:
     """One call of `node.send`, and what became of it."""
 
     source: int
@@ -86,7 +86,7 @@ class Trail(NamedTuple):
     tampered: bool = False
     is_report: bool = False
     """Or anything else that no application sent."""
-    packet: Packet | None = None
+    packet: SentPacket | None = None
     processing_us: int = 0
     mac_us: int = 0
     """From each transmit call to the frame's arrival."""
@@ -105,7 +105,7 @@ class Tally:
     """
 
     def __init__(self, *, keeps_packets: bool = False) -> None:
-        self.packets: list[Packet] = []
+        self.packets: list[SentPacket] = []
         """All of them in the order sent, if they are kept."""
         self.waiting = 0
         """Packets that a host has read, and whose records have yet to come."""
@@ -115,7 +115,7 @@ class Tally:
         self._statuses: Counter[str] = Counter()
         self._lock = threading.Lock()
         self._read: dict[bytes, deque[tuple[Trail, tuple[int, ...]]]] = {}
-        self._undelivered: dict[Packet, None] = {}
+        self._undelivered: dict[SentPacket, None] = {}
         self._times_us = array("q")  # for each delivered packet, its air floor and its PARTS
         self._relayed: Counter[int] = Counter()
         self._is_after_off = False
@@ -124,8 +124,8 @@ class Tally:
 
     def sent(
         self, source: int, seq: int, payload: bytes, now_us: int, standing: Standing
-    ) -> Packet:
-        packet = Packet(source, seq, payload, now_us, standing, self._is_after_off, (source,))
+    ) -> SentPacket:
+        packet = SentPacket(source, seq, payload, now_us, standing, self._is_after_off, (source,))
         with self._lock:
             self._count_groups("sent", packet)
             if standing != "routable":
@@ -212,7 +212,7 @@ class Tally:
             **self._latency(),
         }
 
-    def _count_groups(self, name: str, packet: Packet) -> None:
+    def _count_groups(self, name: str, packet: SentPacket) -> None:
         counts = self._counts
         counts[name] += 1
         counts[f"{name}_{packet.standing}"] += 1

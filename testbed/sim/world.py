@@ -19,7 +19,7 @@ from testbed.air import AirFrame
 from testbed.peripherals.wiring import read_wiring
 from testbed.sim.attacks import Attacks
 from testbed.sim.engines import ChildEngine, Engine, LocalEngine
-from testbed.sim.medium import Frame, Medium
+from testbed.sim.medium import Medium, TracedFrame
 from testbed.sim.rsu import Rsu
 from testbed.sim.scenario import Scenario
 from testbed.sim.station import Station
@@ -40,7 +40,7 @@ _SET_SINCE_OLDER_FIRMWARE = ("RN", "CA")
 class Host(Protocol):
     """What becomes of the packets that the RSUs' daemons read."""
 
-    def hear(self, rsu: int, frame: Frame, time_s: float) -> None: ...
+    def hear(self, rsu: int, frame: TracedFrame, time_s: float) -> None: ...
 
     def pass_time(self, time_s: float) -> None: ...
 
@@ -140,7 +140,7 @@ class World:
             "why_none": None if counts["delivered"] else self._why_none(counts),
             "interpreter": "micropython" if self.scenario.micropython else "cpython",
             "radio": vars(self.scenario.radio),
-            "rsu_baud": self._baud(0),
+            "rsu_baud": round(self._baud(0)),
             "virtual_s": round(self.now_s, 3),
             **{name: self.medium.traffic[name] for name in traffic.split()},
             "awake_share": {node: round(pair[0], 6) for node, pair in self._shares.items()},
@@ -173,7 +173,7 @@ class World:
         for node, time_s in scenario.off:
             self.at(time_s, self._retire, node)
         for node, time_s in scenario.resets:
-            self.at(time_s, self.nodes[node].reset)
+            self.at(time_s, self._station(node).reset)
         for stop in scenario.daemon_stops:
             self.at(stop.at_s, partial(self.rsus[stop.rsu].stop, clean=stop.clean))
             self.at(stop.at_s + stop.for_s, self.rsus[stop.rsu].start)
@@ -190,7 +190,7 @@ class World:
         )
 
     def _make_rsu(self, index: int) -> Rsu:
-        def on_read(frame: Frame) -> None:
+        def on_read(frame: TracedFrame) -> None:
             self._host.hear(index, frame._replace(trail=Trail(())), self.now_s)
 
         scenario = self.scenario
@@ -281,15 +281,20 @@ class World:
             for station, (_, neighbour) in zip(stations, pairwise(path), strict=True):
                 station.route(neighbour)
                 station.power(True)
+            self._await_rest(stations)  # some may have to boot
             stations[0].send(self._payload())
-            start_us = medium.now_us
-            self._run(start_us + _SLICE_US)
-            while medium.now_us < start_us + _DRAIN_US:
-                may_retry = medium.failed_at_us > max(start_us, medium.now_us - _SECOND_US)
-                if not may_retry and all(station.is_at_rest for station in stations):
-                    break
-                self._run(medium.now_us + _SLICE_US)
+            self._run(medium.now_us + _SLICE_US)
+            self._await_rest(stations)
             self._await_replays()
+
+    def _await_rest(self, stations: list[Station]) -> None:
+        """A send that has failed is tried again within a second."""
+        medium, end_us = self.medium, self.medium.now_us + _DRAIN_US
+        while medium.now_us < end_us and (
+            medium.now_us < medium.failed_at_us + _SECOND_US
+            or not all(station.is_at_rest for station in stations)
+        ):
+            self._run(medium.now_us + _SLICE_US)
 
     def _await_replays(self) -> None:
         if any(attack.kind == "replay" for attack in self.scenario.attackers.values()):

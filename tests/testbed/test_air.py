@@ -7,7 +7,7 @@ from statistics import median
 import pytest
 
 from testbed import air
-from testbed.air import BROADCAST, EAGAIN, ENOTCONN, Air, Radio, RadioModel, Timeline
+from testbed.air import BROADCAST, EAGAIN, ENOTCONN, Air, EventQueue, Radio, RadioModel
 
 NOBODY = air.virtual_address(200)
 
@@ -18,8 +18,8 @@ class Desk:
     def __init__(self, count, links=None, model=RadioModel(), **settings):  # noqa: B008
         links = links or {(a, b): 1.0 for a, b in product(range(count), repeat=2) if a != b}
         reach = {n: {b: p for (a, b), p in links.items() if a == n} for n in range(count)}
-        self.timeline = Timeline()
-        self.air = Air(self.timeline, lambda number, _: reach[number], model, random.Random(1))
+        self.events = EventQueue()
+        self.air = Air(self.events, lambda number, _: reach[number], model, random.Random(1))
         self.heard, self.on_air = [], []
         self.air.watch = self.on_air.append
         self.settings = {"EE": 1, "KY": bytes(16), "CA": 90} | settings
@@ -31,22 +31,22 @@ class Desk:
             radio.configure(self.settings)
 
     def _hear(self, number, frame):
-        self.heard.append((self.timeline.now_us, number, frame))
+        self.heard.append((self.events.now_us, number, frame))
 
     def send(self, sender, receiver, at_us=0, payload=bytes(24)):
-        self.timeline.run(at_us)
+        self.events.run(at_us)
         address = receiver if isinstance(receiver, bytes) else air.virtual_address(receiver)
         return self.radios[sender].send(address, payload, note=at_us)
 
     def wait(self, send=None):
-        while self.timeline.next_us is not None and not (send and send.outcome):
-            self.timeline.run(self.timeline.next_us)
+        while self.events.next_us is not None and not (send and send.outcome):
+            self.events.run(self.events.next_us)
 
 
 def test_a_packet_takes_the_time_that_follows_from_digis_frame_format():
     desk = Desk(2)
     desk.wait(desk.send(1, 0))
-    assert (desk.heard[0][0], desk.timeline.now_us) == (2304, 2848)
+    assert (desk.heard[0][0], desk.events.now_us) == (2304, 2848)
     assert (air.frame_us(24), air.hop_us(24), air.hop_us(24, False)) == (2304, 2848, 2624)
 
 
@@ -133,7 +133,7 @@ def test_what_transmit_tells_of_a_send_to_nobody(behaviour, eagain):
     assert radio.counters["EA"] == (behaviour != "silent" and not radio.is_sending)
     assert transmit() == (EAGAIN if eagain else failure)
     assert transmit(BROADCAST) is None
-    desk.timeline.run(10**6)
+    desk.events.run(10**6)
     assert radio.counters["EA"] == (0 if behaviour == "silent" else 1 if eagain else 2)
     with pytest.raises(ValueError, match="too long"):
         radio.transmit(NOBODY, bytes(96), 0, desk.wait)
@@ -160,7 +160,7 @@ def test_a_radio_that_wakes_during_a_frame_misses_it_and_one_that_stops_abandons
     desk = Desk(2)
     desk.radios[0].switch(False)
     desk.send(1, BROADCAST)
-    desk.timeline.run(1000)
+    desk.events.run(1000)
     desk.radios[0].switch(True)
     queued = desk.send(1, 0, 2500)
     desk.radios[1].switch(False)

@@ -170,7 +170,7 @@ def test_the_demo_shows_paths_and_a_tally():
     assert any(
         line.startswith("paths recovered") and "(100.00%), 0 wrong" in line for line in lines
     )
-    assert "relay 4 " in lines[-1]
+    assert any(line.startswith("finding 1") and " relay 4 loses " in line for line in lines)
 
 
 def test_each_packet_gets_a_row_that_agrees_with_the_summary(tmp_path):
@@ -198,9 +198,12 @@ def test_the_folders_application_runs_and_its_exception_has_a_file_and_a_line(tm
     assert "(17 times, on node 2)" in shown and "\x1b" not in shown
 
 
-def test_a_second_simulation_on_one_folder_is_refused(tmp_path):
+def test_a_second_simulation_on_one_folder_is_refused_and_a_later_one_replaces_the_records(
+    tmp_path,
+):
     net, paths = init(tmp_path), path_file(tmp_path, [(1, 0)])
-    ncee("sim", net, "--paths", paths)
+    for _ in range(2):
+        ncee("sim", net, "--paths", paths)
     with process_lock(net / ".sim-lock", ""):
         assert "another simulation is using" in refusal("sim", net, "--paths", paths)
     assert len(json_lines("log", net, "--sim", "--json")) == 1

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ncee_tools.simulation.run import Run, run_and_report
+    from ncee_tools.simulation.run import PlannedRun, run_and_report
     from rsu_decoder.network.create import create_network
     from rsu_decoder.network.settings import Settings
     from testbed.interpreters.child import find_micropython
@@ -57,4 +57,6 @@ def run(args: argparse.Namespace) -> None:
     )
     with tempfile.TemporaryDirectory(prefix="ncee-demo-") as folder:
         network = create_network(Path(folder), settings, args.seed)
-        run_and_report(network, Run(LinkTable(links), scenario, speed=speed, starts_now=True), args)
+        run_and_report(
+            network, PlannedRun(LinkTable(links), scenario, speed=speed, starts_now=True), args
+        )

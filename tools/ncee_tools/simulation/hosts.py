@@ -13,7 +13,7 @@ from rsu_decoder.daemon.sink import Sink
 from rsu_decoder.network.network import Network
 from rsu_decoder.pipeline.record import Record
 from rsu_decoder.pipeline.stream import StreamDecoder
-from testbed.sim.medium import Frame
+from testbed.sim.medium import TracedFrame
 from testbed.sim.pipelines import Pipelines
 from testbed.sim.scenario import Scenario
 from testbed.sim.tally import Tally
@@ -32,7 +32,7 @@ class _VirtualTimeHost:
     def connect(self, sink: Sink, pipelines: Pipelines) -> None:
         self._sink, self._pipelines = sink, pipelines
 
-    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
+    def hear(self, rsu: int, frame: TracedFrame, time_s: float) -> None:
         self._pipelines.hear(rsu, frame, self._epoch_s + time_s)
 
     def pass_time(self, time_s: float) -> None:
@@ -64,7 +64,7 @@ class _SerialHost:
         ):
             yield
 
-    def hear(self, rsu: int, frame: Frame, time_s: float) -> None:
+    def hear(self, rsu: int, frame: TracedFrame, time_s: float) -> None:
         self._catch_up(_MAX_AHEAD)
         self._radio.hear(frame.sender, frame.payload, frame.rssi_dbm)
 

@@ -28,7 +28,7 @@ from rsu_decoder.store.query import Filter
 from testbed import pcap
 from testbed.air import AirFrame
 from testbed.sim.scenario import Scenario
-from testbed.sim.tally import COLUMNS, Packet, Tally
+from testbed.sim.tally import COLUMNS, SentPacket, Tally
 from testbed.sim.world import World
 from testbed.topology.model import Topology, rsu_name
 
@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Run:
+class PlannedRun:
     topology: Topology
     scenario: Scenario
     over_pty: bool = False
@@ -51,7 +51,7 @@ class Run:
     pcap_file: Path | None = None
 
 
-def run_and_report(network: Network, run: Run, args: argparse.Namespace) -> None:
+def run_and_report(network: Network, run: PlannedRun, args: argparse.Namespace) -> None:
     """`args` has the daemon's output and algorithm flags."""
     scenario, topology = run.scenario, run.topology
     scenario.check(network, topology)
@@ -137,7 +137,7 @@ def _add_findings(summary: dict[str, Any], scenario: Scenario, sink: Sink) -> No
         attack["named"] = any(node in finding.nodes for finding in found)
 
 
-def _as_csv(packets: list[Packet]) -> bytes:
+def _as_csv(packets: list[SentPacket]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
     writer.writeheader()

@@ -9,7 +9,7 @@ from logging.handlers import BufferingHandler
 from pathlib import Path
 
 from ncee_tools import console
-from ncee_tools.simulation.run import Run
+from ncee_tools.simulation.run import PlannedRun
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.words import fold_name
@@ -124,7 +124,7 @@ def radio_model(args: argparse.Namespace) -> RadioModel:
     return RadioModel(args.channel or RadioModel.channel, transmit, args.eagain)
 
 
-def planned_run(network: Network, args: argparse.Namespace) -> Run:
+def planned_run(network: Network, args: argparse.Namespace) -> PlannedRun:
     """What the readers say of a file is held back until the run is sure: a mistake is one line."""
     readers, notes = logging.getLogger("testbed.topology"), BufferingHandler(1000)
     readers.addHandler(notes)
@@ -141,7 +141,7 @@ def planned_run(network: Network, args: argparse.Namespace) -> Run:
     return replace(made, speed=speed, starts_now=bool(args.web), **files)
 
 
-def _planned_run(network: Network, args: argparse.Namespace) -> Run:
+def _planned_run(network: Network, args: argparse.Namespace) -> PlannedRun:
     if args.paths:
         return _along_paths(network, args)
     topology, numbering, end_s = read_topology(network, args, args.duration)
@@ -171,7 +171,7 @@ def link_file(network: Network, args: argparse.Namespace) -> LinkFile:
     )
 
 
-def _along_paths(network: Network, args: argparse.Namespace) -> Run:
+def _along_paths(network: Network, args: argparse.Namespace) -> PlannedRun:
     settings = network.settings
     paths = read_paths(args.paths, settings.nodes, settings.max_hops, settings.names)
     attackers = _attackers(network, args, {node for path in set(paths) for node in path})
@@ -181,7 +181,9 @@ def _along_paths(network: Network, args: argparse.Namespace) -> Run:
         attackers=attackers,
         micropython=interpreter(args.interpreter, sum(map(len, paths))),
     )
-    return Run(LinkTable.desk(range(settings.nodes), args.pdr or 1.0), scenario, not attackers)
+    return PlannedRun(
+        LinkTable.desk(range(settings.nodes), args.pdr or 1.0), scenario, not attackers
+    )
 
 
 def _routed(
@@ -190,7 +192,7 @@ def _routed(
     topology: Topology,
     duration_s: float,
     settle_s: float,
-) -> Run:
+) -> PlannedRun:
     interval_s = args.interval or 10.0
     if settle_s >= duration_s:
         raise InputError(
@@ -223,7 +225,7 @@ def _routed(
         clocks_s=_clocks(args, rsus),
         micropython=interpreter(args.interpreter, heard),
     )
-    return Run(topology, scenario)
+    return PlannedRun(topology, scenario)
 
 
 def common_scenario(args: argparse.Namespace) -> Scenario:
