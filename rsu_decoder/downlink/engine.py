@@ -37,7 +37,9 @@ _MAX_IN_FLIGHT = 3  # frames on their way, so that the readings keep most of the
 _ANSWER_S, _HOP_S = 0.1, 0.04  # how long an answer may take
 _BROKER_S = 0.3  # more, through an RSU of the collector's
 _QUICK_TRIES = 6  # before the pauses between tries grow
-_LONGEST_PAUSE_S, LEAF_PAUSE_S = 2.0, 10.0
+_LONGEST_PAUSE_S = 2.0
+_MANY_TRIES = 100  # after which it is tried as seldom as a sleeping leaf, and every route afresh
+LEAF_PAUSE_S = 10.0
 _LISTEN_S = 0.2  # a leaf, after it has sent
 _AWAKE_S = downlink.AWAKE_MS / 1000 - _LISTEN_S  # and after it has answered
 _SETTLE_S = 5.0  # past its time, for a sealed message to arrive, and again to be cancelled
@@ -73,7 +75,7 @@ class _Exchange:
     tries: int = 0
     failed: list[SourceRoute] = field(default_factory=list)
     routes: dict[bytes, SourceRoute] = field(default_factory=dict)
-    """Those tried, by the addresses that an answer brings back."""
+    """The last one tried with each list of addresses, which is all that an answer brings back."""
 
     @property
     def tag(self) -> bytes:
@@ -167,13 +169,13 @@ class DownlinkEngine:
             return
         end = packet[END_AT] - ANSWER
         for node, exchange in self._exchanges().items():
-            if not exchange.routes:
+            route = exchange.routes.get(packet[ROUTE_AT:end])
+            if not route:
                 continue
             plain = unseal(self._key(node), b"A" + exchange.tag, packet[end:])
             if len(plain) >= _ANSWER_HEAD:
-                if route := exchange.routes.get(packet[ROUTE_AT:end]):
-                    self.routes.confirm(route, now)
-                self._hops[node] = 1 + (end - ROUTE_AT) // _ADDRESS_BYTES
+                self.routes.confirm(route, now)
+                self._hops[node] = len(route.nodes)
                 self._states[node] = state = plain[:TAG_BYTES]
                 self._keep_awake(node, now + _AWAKE_S)
                 self._advance(node, _Answer(state, plain[TAG_BYTES], plain[_ANSWER_HEAD:]))
@@ -241,12 +243,14 @@ class DownlinkEngine:
             exchange.due = now + _LONGEST_PAUSE_S
             return None
         if not is_asleep:
+            if len(exchange.failed) == _MANY_TRIES:
+                exchange.failed.clear()
             exchange.failed.append(route)  # unless an answer ends the exchange first
         wait_s = _ANSWER_S + _HOP_S * len(route.nodes) + _BROKER_S * bool(route.rsu)
         exchange.in_flight_until = now + wait_s
         exchange.tries += 1
         pause_s = min(wait_s * max(0, exchange.tries - _QUICK_TRIES) / 2, _LONGEST_PAUSE_S)
-        if is_asleep and exchange.tries > 1:
+        if exchange.tries > (1 if is_asleep else _MANY_TRIES):
             pause_s = LEAF_PAUSE_S
         exchange.due = now + wait_s * self._jitter.uniform(1, 1.3) + pause_s
         first, *rest = (self.routes.address(one) or b"" for one in route.nodes)

@@ -28,6 +28,8 @@ _STATUS = struct.Struct(f">IHBHBB{DESCRIPTION_BYTES}s")
 _TICKS = 2**30
 _ATTEMPTS = 4
 _FIRMWARE_BYTES = 64 * 1024  # of flash, where no cable has recorded what is free; it takes less
+_GENERATION_UNITS = 2  # with its marker
+_RESERVED_UNITS = 4  # that no application may take, so that the keys can still be changed
 _MAX_AWAKE_S = 1800
 
 
@@ -81,13 +83,9 @@ def free_flash(network: Network, node: int, status: Status) -> int:
     return max(0, at_first - status.last_file * FILE_UNIT_BYTES)
 
 
-def needed_flash(app: bytes) -> int:
-    """With the generation and its marker."""
-    return FILE_UNIT_BYTES * (2 + (_units(app) if app else 0))
-
-
 def check_flash(network: Network, node: int, status: Status, app: bytes) -> None:
-    free, needed = free_flash(network, node, status), needed_flash(app)
+    units = _GENERATION_UNITS + (_units(app) + _RESERVED_UNITS if app else 0)
+    free, needed = free_flash(network, node, status), units * FILE_UNIT_BYTES
     if needed > free:
         raise NodeError(
             f"its flash has {free // 1024} KB left for updates, and this needs {needed // 1024}; "
@@ -159,7 +157,9 @@ class RemoteNode:
             raise NodeError("it fell silent on trial, and returns to what it had") from None
         return _running(status, number)
 
-    def keep(self, number: int, status: Status, wait_s: float) -> Steps[None]:
+    def keep(self, status: Status, wait_s: float) -> Steps[None]:
+        number = status.generation
+
         def commands(status: Status) -> list[bytes]:
             marker = [bytes([CREATE]) + b"keep"] if status.last_file == number else []
             return [*marker, _running(status, number).schedule(NOTHING, status.time)]

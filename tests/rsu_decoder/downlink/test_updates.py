@@ -70,7 +70,7 @@ def test_a_bad_application_is_put_back_and_the_cause_is_named(tmp_path, setup, w
 
 
 def test_what_will_not_fit_is_refused_before_anything_is_written(tmp_path):
-    network = make_folder(tmp_path, 3).with_address(2, virtual_address(2), free_flash=5000)
+    network = make_folder(tmp_path, 3).with_address(2, virtual_address(2), free_flash=9000)
     with open_field(network, links((0, 1), (1, 2))) as field:
         set_app(tmp_path, NEW_APP + f"TABLE = {bytes(20_000)!r}".replace("\\x00", "x"))
         with pytest.raises(InputError, match=r"node 1: .* bytes of heap"):
@@ -79,7 +79,7 @@ def test_what_will_not_fit_is_refused_before_anything_is_written(tmp_path):
         set_app(tmp_path, NEW_APP)
         summary = field.push()
         assert summary.changed == [1]
-        assert "4 KB left for updates, and this needs 6" in summary.problems[2]
+        assert "8 KB left for updates, and this needs 14" in summary.problems[2]
         assert not field.world.nodes[2].files.changes
 
 
@@ -144,7 +144,7 @@ def test_nothing_moves_when_no_node_answers(tmp_path):
     with open_field(make_folder(tmp_path, 3), links((0, 1), (1, 2))) as field:
         field.world.nodes[1].power(False)
         before = (tmp_path / "secrets.json").read_bytes()
-        with pytest.raises(RadioError, match="no node answers"):
+        with pytest.raises(RadioError, match="does not answer"):
             field.rekey()
         assert (tmp_path / "secrets.json").read_bytes() == before
 
