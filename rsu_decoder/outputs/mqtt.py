@@ -2,7 +2,8 @@
 
 Publisher is what a daemon and a collector share: it keeps one connection up, and feeds it from
 several queues in turn. It never waits for a confirmation while the broker's window has room. A
-queue whose topic is refused pauses, and holds up no other.
+queue whose topic is refused pauses, and holds up no other. But a daemon makes its values as it
+sends their records, so those wait together.
 
 MqttOutput is a daemon's publisher. Its database is the queue, and only what the broker has accepted
 leaves it. So an outage, a refusal or a kill can repeat a record, and never skips one.
@@ -36,10 +37,10 @@ from rsu_decoder.outputs.mqtt_connection import (
     UnreadableReplyError,
     explain,
 )
-from rsu_decoder.outputs.mqtt_queues import MemoryQueue, Queue, StoredQueue, Topics
+from rsu_decoder.outputs.mqtt_queues import MemoryQueue, OversizedRows, Queue, StoredQueue, Topics
 from rsu_decoder.pipeline.record import Record, with_values
 from rsu_decoder.pipeline.report import Report
-from rsu_decoder.store.schema import Table
+from rsu_decoder.store.schema import TABLES, Table
 from rsu_decoder.store.store import Correction
 from rsu_decoder.store.writer import MAX_WAITING, StoreWriter
 
@@ -235,7 +236,7 @@ class Publisher(Listener):
         self.context.topics.knows_retained = bool(self._mark)
         self.context.topics.outbox.clear()
         if limits.packet_bytes > before.packet_bytes:
-            self._retry_too_large()
+            self._too_large = None
         if not connection.is_mqtt5:
             self.remark("speaks only MQTT 3.1.1, which hides a denied topic; check that all arrive")
         if not limits.qos:
@@ -248,9 +249,6 @@ class Publisher(Listener):
         if self._found is not None:
             self._announce(self._found)
         self._send_one(connection, self._status, self._connected_at)  # before all else
-
-    def _retry_too_large(self) -> None:
-        self._too_large = None
 
     def _finish(self, connection: Connection, offline: Message) -> None:
         """What cannot be sent in a few seconds is left."""
@@ -354,9 +352,10 @@ class Publisher(Listener):
                 later.queue = None
         queue.put_back()
         root = self._prefix if topic.startswith(f"{self._prefix}/") else topic.partition("/")[0]
+        more = " with its values" * ("/records/" in topic)
         self._refused[queue] = (
             time.monotonic() + REFUSED_S,
-            f"{self.dialer.address} refuses {topic} ({reason}), so that waits here; "
+            f"{self.dialer.address} refuses {topic} ({reason}), so that waits here{more}; "
             f"in the broker's access rules, let this client write {root}/#",
         )
 
@@ -398,17 +397,19 @@ class MqttOutput(Publisher):
         )
         self._unstored = MemoryQueue(lambda lost: context.health.count({"mqtt": lost}))
         self._stack.callback(self._unstored.close)
+        suffix = "-sim" * (context.role == "simulation")
+        self._oversized = OversizedRows(context.database.with_name(f".mqtt-oversized{suffix}"))
+        self._catching_up: list[StoredQueue[Any]] = []
         self._last_value_row = 0
         self._early_values: OrderedDict[tuple[int, int], None] = OrderedDict()  # by packet
         self._has_stepped = False
         self._pause_s, self._grace_s = RETRY_S[0], 0.0
 
     def on_start(self, writer: StoreWriter) -> None:
-        resend_s = self.context.network.settings.mqtt.resend_s
         self._writer = writer
-        self._records = StoredQueue(writer.undelivered, writer.delivered, self._record, resend_s)
-        self._reports = StoredQueue(
-            writer.undelivered_reports, writer.delivered_reports, self._report, resend_s
+        self._records, self._reports = (
+            self._queue(table, partial(self._read, table), partial(self._move_cursor, table))
+            for table in TABLES
         )
         self._queues.extendleft([self._unstored, self._reports, self._records])
         self._read_clock()
@@ -441,9 +442,8 @@ class MqttOutput(Publisher):
 
     def _read_clock(self) -> None:
         """In one assignment, so that no message has a new clock beside old corrections."""
-        tables: tuple[Table, ...] = ("records", "reports")
         corrections: dict[str, list[Correction]] = {
-            table: self._writer.time_corrections(table) for table in tables
+            table: self._writer.time_corrections(table) for table in TABLES
         }
         self._clock_view = self.context.clock.stepped_s, self._has_stepped, corrections
 
@@ -469,14 +469,65 @@ class MqttOutput(Publisher):
         return worker.sleep(pause_s)
 
     def _settle(self, alive_at: float) -> None:
-        self._records.settle(alive_at)
-        self._reports.settle(alive_at)
+        for queue in (self._records, self._reports, *self._catching_up):
+            queue.settle(alive_at)
 
-    def _retry_too_large(self) -> None:
-        if self._too_large:
-            self._records.retry_too_large()
-            self._reports.retry_too_large()
-        super()._retry_too_large()
+    def _begin(self, connection: Connection) -> None:
+        super()._begin(connection)
+        for queue in self._catching_up:
+            self._queues.remove(queue)
+        oversized, self._catching_up = self._oversized, []
+        if self._limits.packet_bytes > oversized.limit:
+            self._catching_up = [
+                self._queue(t, partial(self._read_again, t), partial(self._sent_again, t))
+                for t in TABLES
+                if t in oversized.spans
+            ]
+            self._queues.extend(self._catching_up)
+        elif oversized.spans:
+            self._too_large = self._too_large or (
+                f"{self.dialer.address} {self._size_limit()}, which some stored records or reports "
+                f"do not fit; raise the limit, or give them up by deleting {oversized.path} while "
+                "the daemon is stopped"
+            )
+
+    def _queue(
+        self,
+        table: Table,
+        read: Callable[[int, int | None], list[tuple[int, Any]]],
+        move_cursor: Callable[[int], None],
+    ) -> StoredQueue[Any]:
+        return StoredQueue[Any](
+            read,
+            move_cursor,
+            self._record if table == "records" else self._report,
+            self.context.network.settings.mqtt.resend_s,
+            lambda row: self._oversized.add(table, row, self._limits.packet_bytes),
+        )
+
+    def _read(self, table: Table, limit: int, after: int | None) -> list[tuple[int, Any]]:
+        if table == "records":
+            return self._writer.undelivered(limit, after)
+        return self._writer.undelivered_reports(limit, after)
+
+    def _move_cursor(self, table: Table, row: int) -> None:
+        self._oversized.save()  # first, so that the cursor never passes a row that is forgotten
+        self._writer.delivered(row, table)
+
+    def _read_again(self, table: Table, limit: int, after: int | None) -> list[tuple[int, Any]]:
+        """The span of rows that did not fit. Their values went out the first time."""
+        first, last = self._oversized.spans.get(table, (1, 0))
+        rows = [one for one in self._read(table, limit, after or first - 1) if one[0] <= last]
+        if table == "records":
+            self._last_value_row = max(self._last_value_row, last)
+        if not rows and after is None and "store" not in self._health.problems:
+            self._sent_again(table, last)  # they have expired
+        return rows
+
+    def _sent_again(self, table: Table, row: int) -> None:
+        if self._limits.packet_bytes > self._oversized.limit:  # else one still does not fit
+            self._oversized.remove_up_to(table, row)
+            self._oversized.save()
 
     def _record(self, record: Record, row: int) -> Message:
         record = with_values(record, self.context.network)

@@ -1,12 +1,16 @@
 """What waits for the broker: rows in the database, messages in memory, and retained topics."""
 
+import json
 import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import Generic, Protocol, TypeVar
 
+from rsu_decoder.common.files import replace_file
 from rsu_decoder.outputs.mqtt_connection import Message
 
 T = TypeVar("T")
@@ -35,7 +39,6 @@ class StoredQueue(Generic[T]):
 
     Mosquitto confirms a message long before it saves it. So the cursor passes a row only when the
     broker has outlived its confirmation by `resend_s`, and a broken connection goes back to there.
-    The cursor never passes a row that was too large, though later rows are sent.
     """
 
     def __init__(
@@ -44,11 +47,12 @@ class StoredQueue(Generic[T]):
         move_cursor: Callable[[int], None],
         message: Callable[[T, int], Message],
         resend_s: float,
+        on_too_large: Callable[[int], None],
     ) -> None:
         self.may_have_rows = True
         """Any thread sets it when the database has grown."""
         self._read, self._move_cursor, self._message = read, move_cursor, message
-        self._resend_s = resend_s
+        self._resend_s, self._on_too_large = resend_s, on_too_large
         self._ready: deque[tuple[int, T]] = deque()
         self._taken: deque[int] = deque()
         # How far each stage has come, as a row's id. None stands for the cursor.
@@ -56,7 +60,6 @@ class StoredQueue(Generic[T]):
         self._confirmed: int | None = None
         self._settled: int | None = None
         self._unsettled: deque[tuple[int, int]] = deque()  # by which second, and up to which row
-        self._before_too_large: int | None = None
         self._rewinds = 0
 
     def take(self) -> Message | None:
@@ -74,8 +77,8 @@ class StoredQueue(Generic[T]):
 
     def confirm(self, *, is_sent: bool) -> None:
         self._confirmed, second = self._taken.popleft(), int(time.monotonic()) + 1
-        if not is_sent and self._before_too_large is None:
-            self._before_too_large = self._confirmed - 1
+        if not is_sent:
+            self._on_too_large(self._confirmed)
         if self._unsettled and self._unsettled[-1][0] == second:
             self._unsettled.pop()
         self._unsettled.append((second, self._confirmed))
@@ -91,8 +94,7 @@ class StoredQueue(Generic[T]):
         while self._unsettled and self._unsettled[0][0] <= due:
             _, last = self._unsettled.popleft()
         if last is not None:
-            limit = self._before_too_large
-            self._move_cursor(last if limit is None else min(last, limit))
+            self._move_cursor(last)
             self._settled, self._rewinds = last, 0
 
     def rewind(self) -> None:
@@ -104,10 +106,43 @@ class StoredQueue(Generic[T]):
         self._confirmed = self._settled
         self.put_back()
 
-    def retry_too_large(self) -> None:
-        """Between connections: go back to the first row that did not fit."""
-        self._settled = self._confirmed = self._before_too_large = None
-        self.put_back()
+
+class OversizedRows:
+    """The rows that did not fit the broker's limit, remembered in a file until the limit rises.
+
+    For each table it keeps one span, from the first such row to the last.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.limit = 0
+        """The packet size that they did not fit."""
+        self.spans: dict[str, tuple[int, int]] = {}
+        self._saved: object = None
+        with suppress(OSError, ValueError, LookupError, TypeError, AttributeError):
+            stored = json.loads(path.read_bytes())
+            spans = {table: (int(a), int(b)) for table, (a, b) in stored["rows"].items()}
+            self.limit, self.spans, self._saved = int(stored["limit"]), spans, stored
+
+    def add(self, table: str, row: int, limit: int) -> None:
+        first, last = self.spans.get(table, (row, row))
+        self.limit, self.spans[table] = limit, (min(first, row), max(last, row))
+
+    def remove_up_to(self, table: str, row: int) -> None:
+        first, last = self.spans.pop(table, (0, 0))
+        if row < last:
+            self.spans[table] = max(first, row + 1), last
+
+    def save(self) -> None:
+        rows = {table: list(span) for table, span in self.spans.items()}
+        wanted = {"limit": self.limit, "rows": rows} if rows else None
+        if wanted != self._saved:
+            with suppress(OSError):
+                if wanted:
+                    replace_file(self.path, f"{json.dumps(wanted)}\n".encode())
+                else:
+                    self.path.unlink(missing_ok=True)
+                self._saved = wanted
 
 
 class MemoryQueue:

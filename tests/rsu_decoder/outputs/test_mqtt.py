@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 from urllib.request import urlopen
 
@@ -18,6 +19,7 @@ from rsu_decoder.daemon.sink import Outputs, Sink
 from rsu_decoder.network.daemon_settings import broker_url, web_address
 from rsu_decoder.outputs import mqtt
 from rsu_decoder.outputs.mqtt_connection import Dialer
+from rsu_decoder.outputs.mqtt_queues import OversizedRows
 from testbed.traffic import Traffic
 from tools import need
 
@@ -313,7 +315,7 @@ def test_findings_are_cut_to_the_maximum_packet_size_and_hold_up_nothing(roadsid
 def test_a_record_that_cannot_fit_is_named_and_waits_while_the_rest_go_on(
     roadside, broker, setting, restart
 ):
-    broker.start("allow_anonymous true", f"{setting} 450")
+    broker.start("allow_anonymous true", f"{setting} 450", "set_tcp_nodelay true")
     roadside.network = edit(roadside.network, "[mqtt]", "[mqtt]\nresend_s = 0")
     traffic = Traffic(roadside.network)
     sent = [traffic.send((3, 0), bytes(size)) for size in (1, 60, 1)]
@@ -326,11 +328,23 @@ def test_a_record_that_cannot_fit_is_named_and_waits_while_the_rest_go_on(
             assert states(messages) == [b"online"]
         if restart:
             roadside.stop()
+            roadside.start(mqtt=url(broker))
+            wait_until(lambda: "raise the limit" in str(roadside.health.problems))
+            roadside.stop()
         broker.stop()
         broker.start()
         if restart:
             roadside.start(mqtt=url(broker))
         wait_until(lambda: len(seqs(messages)) == 3 and not roadside.health.problems)
+        wait_until(lambda: not (roadside.network.folder / ".mqtt-oversized").exists())
+    if setting == "max_packet_size":  # the other costs connections, which can repeat messages
+        assert len([m for m in messages if "/records/" in m.topic and not m.dup]) == 3
+
+
+def test_the_rows_that_did_not_fit_are_read_from_format_3s_file():
+    sample = Path(__file__).parents[2] / "golden/format3/daemon/mqtt-oversized.json"
+    rows = OversizedRows(sample)
+    assert (rows.limit, rows.spans) == (450, {"records": (2, 2)})
 
 
 @pytest.mark.parametrize(
