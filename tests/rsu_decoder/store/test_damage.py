@@ -11,6 +11,7 @@ from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
+from broker import Mosquitto
 from cli import ncee
 from ncee_tools.commands import blame, log, nodes
 from polling import wait_until
@@ -18,6 +19,7 @@ from roadside import record, roadside_fixture, rsu_command, small_folder  # noqa
 
 from rsu_decoder.common.errors import NceeError
 from rsu_decoder.daemon.sink import Outputs, Sink
+from rsu_decoder.network.daemon_settings import broker_url
 from rsu_decoder.pipeline.report import read_report
 from rsu_decoder.pipeline.stream import StreamDecoder
 from rsu_decoder.store import rescue, writer
@@ -175,6 +177,29 @@ def test_a_cursor_waits_for_the_rows_that_a_rescue_has_yet_to_bring(roadside, ro
         room += [2**40] * 99
         rows = wait_until(lambda: (rows := sink.writer.undelivered(9999))[ROWS - 9 :] and rows)
     assert (rows[0][0], rows[-1]) == (1, (ROWS + 1, new))
+
+
+def test_a_backlog_reaches_the_broker_in_order_past_a_rescue_and_a_bad_row(
+    roadside, room, tmp_path
+):
+    with Sink(roadside.network, Outputs()) as sink:
+        sink.writer.follow()
+    change(database := fill(roadside.network), f"UPDATE records SET path = '[' WHERE id = {ROWS}")
+    zero_a_sector(database)
+    broker = Mosquitto(tmp_path)
+    broker.start("allow_anonymous true", "max_queued_messages 0")
+    try:
+        with broker.subscriber() as messages:
+            roadside.start(mqtt=broker_url(f"127.0.0.1:{broker.port}"))
+            roadside.radio.hear(sent := [Traffic(roadside.network).send((5, 0))])
+            roadside.expect(sent)
+            room += [2**40] * 99
+            wait_until(lambda: any(one.topic.endswith("records/5") for one in messages[:]))
+            roadside.stop()
+    finally:
+        broker.stop()
+    seqs = [json.loads(one.payload)["seq"] for one in messages if "/records/" in one.topic]
+    assert (seqs, len(seqs) > ROWS - 9) == ([one.seq for one in stored(database)], True)
 
 
 def test_a_large_file_is_checked_in_the_background_while_it_takes_records(roadside, monkeypatch):

@@ -4,13 +4,14 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from roadside import record
+from roadside import record, roadside_fixture  # noqa: F401
 
 from rsu_decoder.common.clock import Clock
 from rsu_decoder.common.health import Health
 from rsu_decoder.store import retention
 from rsu_decoder.store.query import Filter, stored_records
 from rsu_decoder.store.writer import StoreWriter
+from testbed.traffic import Traffic
 
 HOUR_S, DAY_S, YEAR_S = 3600, 86400, 365 * 86400
 HOURS = 30 * 24
@@ -70,6 +71,16 @@ def test_a_wrong_running_time_deletes_nothing_even_under_a_wrong_clock(history):
     history.change("UPDATE state SET value = value * 256 WHERE name = 'running_s'")
     history.now += 2 * YEAR_S
     assert len(history.run(YEAR_S, 3)) == HOURS
+
+
+@pytest.mark.parametrize("value", ["value * 256", "9e999", "x'00'"])
+def test_a_daemon_starts_on_a_wrong_running_time_and_keeps_every_record(roadside, value):
+    history = History(roadside.network.folder / "records.db")  # dated years ago, so due by date
+    history.change(f"UPDATE state SET value = {value} WHERE name = 'running_s'")
+    roadside.start().radio.hear(sent := [Traffic(roadside.network).send((5, 0))])
+    roadside.expect(sent)
+    roadside.stop()
+    assert len(list(stored_records(history.path, Filter()))) == HOURS + 1
 
 
 def test_after_a_wrong_running_time_records_still_expire_when_they_should(history):
