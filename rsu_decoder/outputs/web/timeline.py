@@ -127,13 +127,14 @@ class Timeline:
                 if node is None or node in event.nodes or event.kind == "outage"
             ]
             events += sorted(wanted, key=lambda event: event.until)[-_MAX_EVENTS:]
+        events.sort(key=lambda event: (event.until, event.since), reverse=True)
         return {
             "since": since,
             "until": now,
             "step_s": _MINUTE,
             "received": received.astype(int).tolist(),
             "lost": lost.round(3).tolist(),
-            "events": [event.to_json() for event in sorted(events, key=lambda one: -one.since)],
+            "events": [event.to_json() for event in events],
             "values": _values(hours, node, since) if node else [],
             "is_complete": is_complete,
             "error": error,
@@ -182,12 +183,12 @@ class Timeline:
         """The node's values, or with no node the findings, of the newest hour that lacks them."""
         for start, hour in sorted(self._hours.items(), reverse=True):
             if node not in hour.up_to_date:
+                hour.up_to_date.add(node)  # first, so that an hour that fails stops no other
                 if node:
                     hour.values[node] = _read_values(self._database, network, hour, node)
                 else:
                     wanted = Filter(hour.judged_from, start + _HOUR)
                     hour.findings = stored_findings(self._database, network, wanted)
-                hour.up_to_date.add(node)
                 return True
         return False
 

@@ -34,7 +34,7 @@ function nodeCard(state, node, detail, day) {
   const findings = state.alerts.filter((alert) => alert.kind === "finding");
   const harms = findings.filter((alert) => alert.nodes.includes(node.id) || alert.sources.includes(node.id));
   const earlier = (detail?.routes ?? []).slice(1).map(({ time, route }) => make("div", {}, `from ${moment(time, state.now)}: ${route}`));
-  const latest = detail?.routes[0];
+  const latest = earlier.length && detail.routes[0];
   return [
     fullName(node) + (node.leaf ? ", a leaf that sleeps" : ""),
     stateNotice(node, state),

@@ -11,6 +11,7 @@ const POLL_MS = 1000;
 const PATIENCE_MS = 10_000;
 const TIMELINE_MS = 5000;
 const READING_MS = 200;
+const PARKED_MS = 30_000;
 
 let state = null;
 let day = null;
@@ -154,13 +155,19 @@ addEventListener("keydown", (event) => {
   event.preventDefault();
 });
 
-// While the pointer is on the lists, a new alert must not push them down.
-const lists = document.querySelector("aside");
-lists.addEventListener("pointerenter", ({ pointerType }) => {
-  if (pointerType === "mouse") byId("alerts-panel").style.height = `${byId("alerts-panel").getBoundingClientRect().height}px`;
+// While the mouse is on a table, a new alert must not push that down. A mouse that was only left
+// there must not keep alerts out of sight.
+let parking = null;
+addEventListener("pointermove", ({ pointerType, target }) => {
+  const alerts = byId("alerts-panel");
+  const isOnTable = pointerType === "mouse" && target.closest("#nodes-panel, #packets-panel");
+  alerts.style.height = isOnTable ? `${alerts.getBoundingClientRect().height}px` : "";
+  clearTimeout(parking);
+  parking = setTimeout(() => (alerts.style.height = ""), PARKED_MS);
 });
-lists.addEventListener("pointerleave", () => (byId("alerts-panel").style.height = ""));
 
+// The matches show only while the search has the focus, which a click on one must not take away.
+byId("matches").addEventListener("mousedown", (event) => event.preventDefault());
 byId("close").addEventListener("click", close);
 byId("search").addEventListener("input", draw);
 byId("newer").addEventListener("click", () => {

@@ -18,8 +18,10 @@ export function moment(time, now) {
   return `${dateOf(time).toLocaleDateString("en-GB", day)} ${minute(time)}`;
 }
 
-export const period = ({ since, until }, now) =>
-  until === null ? `since ${moment(since, now)}` : `${moment(since, now)} to ${moment(until, since)}`;
+export function period({ since, until }, now) {
+  if (until === null) return `since ${moment(since, now)}`;
+  return until - since < 60 ? moment(since, now) : `${moment(since, now)} to ${moment(until, since)}`;
+}
 
 export function span(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([s]) => seconds >= 2 * s) ?? [1, "s"];
