@@ -26,7 +26,7 @@ _LATEST = 60  # packets on the page
 _MAX_LINKS = 600  # on the page: the busiest
 _HALF_LIFE_S = 120.0  # of a link's weight
 _FAULT_S = 3600.0  # how long a faulty packet stays an alert
-_DEPTH_STEP = 0.1  # small, so that one detour does not move a node across the map
+_DRIFT = 0.1  # of a node's depth toward each packet's: one detour must not move it across the map
 _ROUTES = 12  # kept of each node
 _MAX_RSUS = 256
 _SAMPLE_S = 30.0  # between samples of the totals, from which recent delivery is counted
@@ -38,8 +38,9 @@ class _Node:
     depth: float | None = None
     rssi_dbm: int | None = None
     report: Report | None = None
-    newest: dict[int, Record] = field(default_factory=dict)
-    """By the payload's size, since each size may have a layout of its own. The newest is last."""
+    last: Record | None = None
+    last_by_size: dict[int, Record] = field(default_factory=dict)
+    """Each size of payload may have a layout of its own."""
     routes: deque[tuple[float, NodePath]] = field(default_factory=lambda: deque(maxlen=_ROUTES))
     rsu: str | None = None
 
@@ -91,16 +92,23 @@ class NetworkView:
                     self._faults[fault, record.source] = count + 1, max(time, last)
                 if record.rsu and (record.rsu in self._by_rsu or len(self._by_rsu) < _MAX_RSUS):
                     self._by_rsu[record.rsu] += not history
-                if record.fresh:
-                    self._keep_reading(record)
-                    self._trace(record, time)
                 if not history:
-                    self._count(record, time)
+                    self._totals[record.status, record.seal or "none"] += 1
+                if record.fresh:
+                    node = self._nodes[record.source]
+                    # An RSU's backlog comes late, and must not replace a newer reading.
+                    if not node.last or not 0 < node.last.seq - record.seq <= MAX_GAP:
+                        node.last = node.last_by_size[len(record.payload)] = record
+                    self._trace(record, time)
+                    if not history:
+                        if not self._samples or time >= self._samples[-1][0] + _SAMPLE_S:
+                            self._samples.append((time, *self._delivery()))
+                        node.delivery.add(record.seq)
             for report in reports:
                 if report.record.fresh:
                     self._nodes[report.node].report = report
                     # A relay may send no readings, and its reports are then all that places it.
-                    if not self._nodes[report.node].newest:
+                    if not self._nodes[report.node].last:
                         self._trace(report.record, report.record.time or self.started)
 
     def shift(self, by_s: float) -> None:
@@ -158,7 +166,7 @@ class NetworkView:
             state = _state(status, now, is_moving)
             with self._lock:
                 node = self._nodes[number]
-                newest = next(reversed(node.newest.values()), None)
+                last = node.last
                 is_leaf = node.report.is_leaf if node.report else None
                 row = {
                     "received": node.delivery.received,
@@ -180,7 +188,7 @@ class NetworkView:
                     "suspect": number in named,
                     "accused": number in accused and state != "silent",
                     "gone": state in ("away", "revoked") and number not in named,
-                    "payload": newest and payload_text(newest.payload),
+                    "payload": last and payload_text(last.payload),
                     "values": self._newest_values(number),
                     **row,
                 }
@@ -230,19 +238,12 @@ class NetworkView:
     def _newest_values(self, number: int) -> list[dict[str, Any]]:
         """The name, newest value and unit of each of a node's fields, by today's layouts."""
         with self._lock:
-            records = list(self._nodes[number].newest.values())
+            records = sorted(self._nodes[number].last_by_size.values(), key=lambda r: r.time or 0)
         network = self.network
         found = (
             one for record in records for one in _values(with_values(record, network), network)
         )
         return list({(one["name"], one["unit"]): one for one in found}.values())
-
-    def _count(self, record: Record, time: float) -> None:
-        self._totals[record.status, record.seal or "none"] += 1
-        if record.fresh:
-            if not self._samples or time >= self._samples[-1][0] + _SAMPLE_S:
-                self._samples.append((time, *self._delivery()))
-            self._nodes[record.source].delivery.add(record.seq)
 
     def _delivery(self) -> tuple[int, int]:
         deliveries = [node.delivery for node in self._nodes.values()]
@@ -255,38 +256,26 @@ class NetworkView:
                 return received - received_before, max(0, lost - lost_before)
         return 0, 0
 
-    def _keep_reading(self, record: Record) -> None:
-        newest, size = self._nodes[record.source].newest, len(record.payload)
-        before = newest.get(size)
-        if before and 0 < before.seq - record.seq <= MAX_GAP:  # an RSU's backlog comes late
-            return
-        newest.pop(size, None)
-        newest[size] = record
-
     def _trace(self, record: Record, time: float) -> None:
         if record.last_relay is not None and record.rssi_dbm is not None:
             self._nodes[record.last_relay].rssi_dbm = record.rssi_dbm
-        path = record_route(record)
+        path, source = record_route(record), self._nodes[record.source]
         if path is None:
-            self._place(record.source, record.hops)
+            source.depth = record.hops if source.depth is None else source.depth
             return
-        source = self._nodes[record.source]
         routes, source.rsu = source.routes, record.rsu
         if not routes or (routes[-1][1] != path and routes[-1][0] <= time):
             routes.append((time, path))
         hops = record.hops
         for sender, receiver in pairwise(path):
-            self._place(sender, hops)
+            node = self._nodes[sender]
+            node.depth = hops if node.depth is None else node.depth + (hops - node.depth) * _DRIFT
             hops -= 1
             link = self._links[sender, receiver, None if receiver else record.rsu]
             if time > link.seen + 1:  # within a second, its fading is not worth working out
                 link.weight, link.seen = link.weight_at(time), time
             link.packets += 1
             link.weight += 1
-
-    def _place(self, number: int, hops: int) -> None:
-        node = self._nodes[number]
-        node.depth = hops if node.depth is None else node.depth + (hops - node.depth) * _DEPTH_STEP
 
 
 def _state(status: NodeStatus, now: float, is_moving: bool) -> str:
