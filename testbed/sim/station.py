@@ -9,7 +9,7 @@ import re
 from collections import deque
 from collections.abc import Callable, Mapping
 from pathlib import PurePosixPath
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 
 from greenlet import getcurrent, greenlet
 
@@ -17,7 +17,6 @@ from node_firmware import wire
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.firmware_image.sources import APP_FILE
 from rsu_decoder.network.radio_setup import AtValue
-from rsu_decoder.recovery.result import NodePath
 from testbed import air
 from testbed.guest import driver
 from testbed.guest.modules import Machine
@@ -29,18 +28,16 @@ from testbed.sim.engines import Aborted, Engine
 from testbed.sim.medium import Medium, TracedFrame, is_beacon
 from testbed.sim.power import Meter, Power
 from testbed.sim.tally import Standing, Trail
+from testbed.sim.tracer import Tracer
 
-_MAX_TRAILS = 256  # far more packets than a node keeps waiting
+_MAX_ERRORS = 256  # different ones
 _MAX_STILL_CALLS = 1000  # after so many, a program is waiting by watching the clock or the radio
 _MAX_REFUSALS = 100  # of a program that catches everything, to stop
 _RESET_DELAY_US = 100_000  # from ATFR, by Digi's guide
 _BOOT_US = 250_000  # at most; it differs, so that nodes switched on together are not in step
 _PROGRAM_SLEEP, _EALREADY = 6, 7114
-_ID_MASK = (1 << 8 * (wire.HOPS_AT - wire.SEQ_AT)) - 1
-_DROPS = ("queue_full", "hop_limit", "malformed")
 _APP_FILE = PurePosixPath(APP_FILE).name
 _PLACE = re.compile(r'File "(?:.*/)?([^"/]*)", line (\d+)')
-_T = TypeVar("_T")
 _abandoned: list[greenlet] = []  # collecting one would run it again
 
 Tamper = Callable[["Station", bytes, bytes, TracedFrame], bytes | None]
@@ -89,20 +86,18 @@ class Station:
         self._simulator = getcurrent()
         self._turn = 0  # counts waits and resets, so that an alarm for an earlier one is ignored
         self._life = 0  # the same for resets alone
-        self._is_idle = self._is_computing = self._is_stopping = self._woke_by_pin = False
-        self._clock_us = self._ticks_offset_us = self._still_calls = 0
+        self._is_idle = self._is_computing = self._is_stopping = False
+        self._clock_us = self._ticks_offset_us = 0
+        self._still_calls = 0  # since the program last waited
         self._awaited: air.Send | None = None
-        self._watchdog_us = self._watchdog_due_us = self._pause_ms = 0
+        self._watchdog_us = self._watchdog_due_us = 0
+        self._reset_cause, self._woke_by_pin = Machine.PWRON_RESET, False
+        self._pause_ms = 0
         self._queue: deque[TracedFrame] = deque()
         self._orders: deque[bytes] = deque()
         self._route = b""
-        self._current: TracedFrame | None = None
-        self._copies: dict[
-            bytes, dict[NodePath, TracedFrame]
-        ] = {}  # those received, by their header
-        self._own: dict[bytes, Trail] = {}
-        self._newest: Trail | None = None
-        self._refused, self._reset_cause = b"", Machine.PWRON_RESET
+        self._tracer = Tracer(medium, node)
+        self._refused = b""  # sending this again, after EAGAIN, repeats none of the work
 
     # What the simulator does to it.
 
@@ -117,7 +112,6 @@ class Station:
         self._stop_program()
         self.radio.switch(False)
         self.parameters.restart()
-        self._watchdog_us = 0
         self._queue.clear()
         if self.is_on:
             self.medium.at(self.medium.now_us + self._boot_us(), self._start_program, self._life)
@@ -285,7 +279,7 @@ class Station:
 
     def idle(self, wait_ms: int) -> bytes | None:
         """Returns a told node's next order, if it has one."""
-        self._current = None
+        self._tracer.rested()
         if not (self._queue or self._orders):
             self._is_idle = True
             # To the start of the node's own millisecond, at which a polling loop would see it.
@@ -305,10 +299,9 @@ class Station:
         packet = frame.payload
         self._clock_us += self.receive_delay_us
         if frame.broadcast or not packet.startswith(self.medium.data_prefix):
-            self._clock_us += self._work_us.beacon if is_beacon(packet) else self._work_us.other
-            return frame
-        self._current = frame
-        _remember(self._copies, packet[: wire.HEADER_BYTES], {}).setdefault(frame.trail.path, frame)
+            self._clock_us += self._control_us(packet)
+        else:
+            self._tracer.received(frame)
         return frame
 
     def transmit(self, dest: bytes, payload: bytes, tx_options: int) -> None:
@@ -321,11 +314,14 @@ class Station:
             if not payload:
                 return
         elif payload != self._refused:
-            self._clock_us += self._work_us.beacon if is_beacon(payload) else self._work_us.other
+            self._clock_us += self._control_us(payload)
         self._catch_up()
         note = trail and (trail, self._clock_us)
-        self._refused = payload  # trying again after EAGAIN repeats none of the work
+        self._refused = payload
         self.radio.transmit(dest, payload, tx_options, self._await_send, self._note_end, note)
+
+    def _control_us(self, packet: bytes) -> int:
+        return self._work_us.beacon if is_beacon(packet) else self._work_us.other
 
     def _await_send(self, send: air.Send) -> None:
         while not send.outcome:
@@ -437,76 +433,37 @@ class Station:
         return self._pause_ms
 
     def sending(self, header: bytes, payload: bytes) -> bool:
-        """`header` has the id of the packet before this one. Returns whether to send it."""
+        """The application has called `node.send`. Returns whether to let it."""
         self._note_still_call()
         if self.is_muted:
             return False
-        seq = int.from_bytes(header[wire.SEQ_AT : wire.HOPS_AT], "big") + 1 & _ID_MASK
-        standing = self.standing(self.node)
-        packet = self.medium.tally.sent(self.node, seq, payload, self._clock_us, standing)
-        sealing_us = self.medium.work_us(len(payload)).sealing
-        self._clock_us += sealing_us
-        self._current, self._newest = None, Trail((self.node,), False, False, packet, sealing_us)
-        _remember(self._own, seq.to_bytes(wire.HOPS_AT - wire.SEQ_AT, "big"), self._newest)
+        self._tracer.originated(header, payload, self._clock_us, self.standing(self.node))
+        self._clock_us += self.medium.work_us(len(payload)).sealing
         return True
 
     def counted(self, name: str) -> None:
         self.medium.tally.node_counters[name] += 1
-        trail = self._current.trail if self._current else self._newest
-        if trail and name in _DROPS:
-            self.medium.tally.lost(trail, name)
+        self._tracer.counted(name)
 
     def _note_error(self, traceback: str) -> None:
         """Its place is the last one in the application, if it passed through that."""
         places = _PLACE.findall(traceback) or [(_APP_FILE, "0")]
         file, line = ([place for place in places if place[0] == _APP_FILE] or places)[-1]
         key = file, int(line), traceback.strip().splitlines()[-1]
-        if key in self.errors or len(self.errors) < _MAX_TRAILS:
+        if key in self.errors or len(self.errors) < _MAX_ERRORS:
             self.errors[key] = self.errors.get(key, 0) + 1
 
     def _follow(self, dest: bytes, packet: bytes) -> tuple[bytes, Trail]:
         """A data packet as it leaves, which an attacker may change, with its trail."""
-        origin = self._origin(dest, packet)
-        if origin:
-            trail = origin.trail
-        else:
-            own = self._own.get(packet[wire.SEQ_AT : wire.HOPS_AT])
-            trail = own or Trail((self.node,), is_report=True)
+        trail, origin = self._tracer.leaving(dest, packet)
         work_us = self.medium.work_us(len(trail.packet.payload)) if trail.packet else self._work_us
         step_us = work_us.steps[min(packet[wire.HOPS_AT], len(work_us.steps)) - 1]
         if packet != self._refused:
             self._clock_us += step_us
         spent_us = trail.processing_us + step_us + work_us.notice * bool(origin)
-        self._current = self._newest = None
         forged = self.tamper(self, dest, packet, origin) if origin and self.tamper else None
         if forged == b"":
             self.medium.tally.lost(trail, "attack")
         is_tampered = trail.tampered or forged is not None
         trail = Trail(trail.path, is_tampered, trail.is_report, trail.packet, spent_us, *trail[5:])
         return packet if forged is None else forged, trail
-
-    def _origin(self, dest: bytes, packet: bytes) -> TracedFrame | None:
-        """The frame that this outgoing packet was made from, if it is being relayed."""
-        hops = packet[wire.HOPS_AT]
-        header = packet[: wire.HOPS_AT] + bytes((hops - 1 & 255,))
-        copies = list(self._copies.get(header, {}).values())
-        if self._current and self._current.payload.startswith(header):
-            if len(copies) == 1:
-                return self._current
-            copies.insert(0, self._current)
-        if len(copies) > 1:  # they came by different routes, and only the field tells which it is
-            head = max(self.medium.node_at.get(dest, wire.RSU), wire.RSU)
-            before_field = packet[: -self.medium.network.shared_config.field_bytes(hops)]
-            for copy in copies:
-                path = (*copy.trail.path, head)
-                is_whole = len(path) == hops + 1  # an attacker may have hidden its hop
-                if is_whole and packet.endswith(self.medium.embedder.field(path, before_field)):
-                    return copy
-        return copies[0] if copies else None
-
-
-def _remember(table: dict[bytes, _T], key: bytes, value: _T) -> _T:
-    """As `setdefault`, forgetting the oldest."""
-    if key not in table and len(table) == _MAX_TRAILS:
-        del table[next(iter(table))]
-    return table.setdefault(key, value)

@@ -109,13 +109,14 @@ class Tally:
         """All of them in the order sent, if they are kept."""
         self.waiting = 0
         """Packets that a host has read, and whose records have yet to come."""
+        self.undelivered: dict[tuple[int, int], SentPacket] = {}
+        """By source and id, in the order sent."""
         self.node_counters: Counter[str] = Counter()
         self._keeps_packets = keeps_packets
         self._counts: Counter[str] = Counter()
         self._statuses: Counter[str] = Counter()
         self._lock = threading.Lock()
         self._read: dict[bytes, deque[tuple[Trail, tuple[int, ...]]]] = {}
-        self._undelivered: dict[SentPacket, None] = {}
         self._times_us = array("q")  # for each delivered packet, its air floor and its PARTS
         self._relayed: Counter[int] = Counter()
         self._is_after_off = False
@@ -130,7 +131,7 @@ class Tally:
             self._count_groups("sent", packet)
             if standing != "routable":
                 self._cut_off[standing].add(source)
-            self._undelivered[packet] = None
+            self.undelivered[source, seq] = packet
         if self._keeps_packets:
             self.packets.append(packet)
         return packet
@@ -152,7 +153,7 @@ class Tally:
     def power_lost(self, node: int, now_us: int) -> None:
         """The packets that it still held go with it."""
         with self._lock:
-            for packet in reversed(self._undelivered):
+            for packet in reversed(self.undelivered.values()):
                 if now_us - packet.sent_us > _HELD_US:
                     break
                 if packet.path[-1] == node and packet.lost == "no_route":
@@ -166,12 +167,13 @@ class Tally:
         if trail.is_report:
             return
         self.lost(trail, "rejected")
-        working_us = trail.processing_us + trail.mac_us
+        in_nodes_us = heard_us - trail.packet.sent_us - trail.mac_us if trail.packet else 0
+        processing_us = min(trail.processing_us, in_nodes_us)  # a busy node notices a frame sooner
         parts_us = (
-            trail.processing_us,
+            processing_us,
             trail.frames_us,
             trail.mac_us - trail.frames_us,
-            heard_us - trail.packet.sent_us - working_us if trail.packet else 0,
+            in_nodes_us - processing_us,
             sent_us - heard_us,
             read_us - sent_us,
         )
@@ -201,7 +203,7 @@ class Tally:
         )
         summary: dict[str, Any] = {name: self._counts[name] for name in names.split()}
         summary |= {name: sorted(nodes) for name, nodes in self._cut_off.items()}
-        lost = self._undelivered
+        lost = self.undelivered.values()
         return summary | {
             "statuses": self._statuses,
             "relayed": dict(self._relayed.most_common()),
@@ -224,7 +226,7 @@ class Tally:
             self._heard_by[record.rsu] += 1
         packet = trail.packet
         if packet and packet.lost and record.payload == packet.payload:
-            del self._undelivered[packet]
+            del self.undelivered[packet.source, packet.seq]
             self._count_groups("delivered", packet)
             packet.path, packet.lost, packet.parts_us = trail.path, None, parts_us
             packet.air_floor_us = trail.frames_us + ACK_US * (len(trail.path) - 1)
