@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
-from testbed.air import Air, RadioModel, Send, Timeline
+from testbed.air import Air, EventQueue, RadioModel, Send
 
 Links = Mapping[tuple[int, int], float]
 """The chance that a frame from the first radio reaches the second; 0 where there is no entry."""
@@ -19,8 +19,8 @@ class Ether:
         self, links: Links | None = None, seed: int = 0, model: RadioModel | None = None
     ) -> None:
         """Without `links`, every radio hears every other."""
-        self._timeline = Timeline()
-        self.air = Air(self._timeline, self._reach, model or RadioModel(), random.Random(seed))
+        self._events = EventQueue()
+        self.air = Air(self._events, self._reach, model or RadioModel(), random.Random(seed))
         self._is_one_room = links is None
         self._links: dict[int, dict[int, float]] = {}
         for (sender, receiver), chance in (links or {}).items():
@@ -55,19 +55,19 @@ class Ether:
         return self._links.get(number, {})
 
     def _catch_up(self) -> None:
-        self._timeline.run(int((time.perf_counter() - self._started) * 1e6))
+        self._events.run(int((time.perf_counter() - self._started) * 1e6))
 
     def _keep_running(self) -> None:
         if self._is_running:
             self._has_events.notify()
-        elif self._timeline.next_us is not None:
+        elif self._events.next_us is not None:
             self._is_running = True
             threading.Thread(target=self._run, daemon=True).start()
 
     def _run(self) -> None:
         """In a thread that lasts while the model has events to come."""
         with self._lock:
-            while (next_us := self._timeline.next_us) is not None:
+            while (next_us := self._events.next_us) is not None:
                 self._has_events.wait(self._started + next_us / 1e6 - time.perf_counter())
                 self._catch_up()
                 self._has_run.notify_all()
