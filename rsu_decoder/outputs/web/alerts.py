@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from rsu_decoder.blame.finding import Finding
+from rsu_decoder.common.clock import duration_text
 from rsu_decoder.common.words import count
 from rsu_decoder.network.network import Network
 
@@ -29,6 +30,7 @@ _FAULTS_EXPLAINED = {
 _ONE_BY_ONE = 3  # more alerts of a kind than this become one
 _MAX_NAMED = 8
 _POOR_DELIVERY = 0.9
+_QUIET_S = 120.0  # with no packet at all, before the verdict mentions it
 _LEAST_LOST = 10  # packets, before delivery is called poor
 
 
@@ -51,6 +53,7 @@ class Alert:
 class Situation:
     """Everything that the alerts and the verdict are made from."""
 
+    now: float
     network: Network
     problems: Mapping[str, str]
     """Of the daemon itself, by part."""
@@ -81,49 +84,51 @@ class Situation:
         states = Counter(node["state"] for node in self.nodes)
         total = len(self.nodes) - states["unused"] - states["revoked"]
         of_all = f"of {count(total, 'node')}"
-        facts = [f"{states['ok']} {of_all} {'in range' if self.is_moving else 'heard'}"] * (
-            total > 0
-        )
-        if self.received:
-            facts.append(self._delivery_text())
         if alerts:
             level = "bad" if any(alert.level == "bad" for alert in alerts) else "warning"
             missing = states["silent"] + states["unheard"]
             text = "Needs attention: " + ", ".join(self._causes(alerts, missing, of_all))
         elif not states["ok"]:
-            level, text = (
-                "waiting",
-                "No node is in range" if states["away"] else "Waiting for packets",
-            )
+            level = "waiting"
+            text = "No node is in range" if states["away"] else "Waiting for packets"
         elif states["awaited"]:
             level, text = "waiting", f"Waiting to hear {states['awaited']} {of_all}"
         else:
             level, text = "good", "The network is well"
+        facts = []
+        if total:
+            facts.append(f"{states['ok']} {of_all} {'in range' if self.is_moving else 'heard'}")
+        if self.received:
+            facts.append(self._delivery_text())
+        heard = [node["seen"] for node in self.nodes if node["seen"] is not None]
+        if heard and (quiet_s := self.now - max(heard)) >= _QUIET_S:
+            facts.append(f"nothing heard for {duration_text(quiet_s)}")
         return {"level": level, "text": text, "detail": " · ".join(facts)}
 
     def _causes(self, alerts: Sequence[Alert], missing: int, of_all: str) -> Iterator[str]:
         if trouble := radio_trouble(self.problems):
             yield f"the RSU's radio {trouble}"
-        down = [f"RSU {name} {trouble}" for name, trouble in self.rsus.items() if trouble]
+        down = [alert.text for alert in alerts if alert.key.startswith("rsu-")]
         yield from down if len(down) <= 2 else [f"{len(down)} RSUs are down"]
-        for part in self.problems.keys() - {*RADIO_PROBLEMS, *["rsus"] * len(down)}:
-            yield f"ncee has a problem ({part})"
+        for alert in alerts:
+            if alert.key in self.problems and alert.key not in RADIO_PROBLEMS:
+                yield f"ncee has a problem ({alert.key})"
         if missing:
             yield f"{missing} {of_all} {'is' if missing == 1 else 'are'} silent"
         if found := sum(one.kind != "silence" or not missing for one in self.findings):
             yield count(found, "finding")
         kinds = {alert.kind for alert in alerts}
-        yield from ["faulty packets"] * bool(kinds & FAULTS.keys())
-        yield from ["poor delivery"] * ("delivery" in kinds)
+        if kinds & FAULTS.keys():
+            yield "faulty packets"
+        if "delivery" in kinds:
+            yield "poor delivery"
 
     def _daemon_alerts(self) -> Iterator[Alert]:
         down = {name: trouble for name, trouble in self.rsus.items() if trouble}
         for part, text in self.problems.items():
             if part in RADIO_PROBLEMS:
-                yield Alert(
-                    part, "daemon", "bad", f"The RSU's radio {RADIO_PROBLEMS[part]}: {text}"
-                )
-            elif part != "rsus" or not down:
+                text = f"The RSU's radio {RADIO_PROBLEMS[part]}: {text}"
+            if part != "rsus" or not down:
                 yield Alert(part, "daemon", "warning" if part == "mqtt" else "bad", text)
         for name, trouble in down.items():
             yield Alert(f"rsu-{name}", "daemon", "bad", f"RSU {name} {trouble}")

@@ -204,6 +204,7 @@ class NetworkView:
             faults = {key: one for key, one in self._faults.items() if now - one[1] < _FAULT_S}
             received, lost = self._recent_delivery(now)
         situation = Situation(
+            now,
             network,
             problems,
             self.rsus,
@@ -310,6 +311,7 @@ def _packet(key: int, record: Record, network: Network) -> dict[str, Any]:
         "time": record.time,
         "source": record.source,
         "path": record.path,
+        "loop": record.loop,
         "rsu": record.rsu,
         "route": route_text(record, network),
         "payload": payload_text(record.payload),

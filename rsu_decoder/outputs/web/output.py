@@ -31,7 +31,7 @@ class WebOutput(Listener):
         assert address
         self.view = NetworkView(context.network, context.liveness, context.clock.wall())
         self._timeline = Timeline(context.database, self.view)
-        self._has_finished = False
+        self._finished_at: float | None = None
         self._server = WebServer(address, self._routes(), context.health)
         self.url = self._server.url
         _log.info("live map: %s", self.url)
@@ -57,13 +57,17 @@ class WebOutput(Listener):
         self.view.rsus = dict(troubles)
 
     def on_end(self) -> None:
-        self._has_finished = True
+        self._finished_at = self.context.clock.wall()
 
     def close(self) -> None:
         self._server.close()
 
+    def _now(self) -> float:
+        """Time stops with a simulation, or its nodes would all seem to fall silent."""
+        return self.context.clock.wall() if self._finished_at is None else self._finished_at
+
     def _routes(self) -> Routes:
-        metrics = Metrics(self.view, self.context.health, self.context.clock.wall)
+        metrics = Metrics(self.view, self.context.health, self._now)
         routes: dict[str, Callable[[], Reply]] = {
             "/state.json": self._state,
             "/timeline.json": self._day,
@@ -81,15 +85,15 @@ class WebOutput(Listener):
 
     def _state(self) -> Reply:
         context = self.context
-        state = self.view.snapshot(context.clock.wall(), context.health.problems)
+        state = self.view.snapshot(self._now(), context.health.problems)
         title = "simulation" if context.role == "simulation" else context.name
-        return _json(state | {"title": title, "finished": self._has_finished})
+        return _json(state | {"title": title, "finished": self._finished_at is not None})
 
     def _detail(self, node: int) -> Reply:
         return _json(self.view.detail(node))
 
     def _day(self, node: int | None = None) -> Reply:
-        return _json(self._timeline.day(self.context.clock.wall(), node))
+        return _json(self._timeline.day(self._now(), node))
 
     def _health(self) -> Reply:
         problems = self.context.health.problems

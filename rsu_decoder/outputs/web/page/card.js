@@ -31,8 +31,8 @@ export function drawCard(state, { kind, item, detail, day }) {
 }
 
 function nodeCard(state, node, detail, day) {
-  const findings = state.alerts.filter((alert) => alert.kind === "finding");
-  const harms = findings.filter((alert) => alert.nodes.includes(node.id) || alert.sources.includes(node.id));
+  const others = state.alerts.filter((alert) => alert.kind !== "silent"); // the first notice says that
+  const harms = others.filter((alert) => alert.nodes.includes(node.id) || alert.sources.includes(node.id));
   const earlier = (detail?.routes ?? []).slice(1).map(({ time, route }) => make("div", {}, `from ${moment(time, state.now)}: ${route}`));
   const latest = earlier.length && detail.routes[0];
   return [

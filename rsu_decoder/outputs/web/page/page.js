@@ -79,7 +79,8 @@ function draw() {
   drawAlerts(state, chosen?.choice);
   drawNodes(state, chosen?.choice, found);
   drawPackets(state, chosen?.choice);
-  const { path, rsu, id, source, nodes } = chosen?.item ?? {};
+  const { rsu, id, source, nodes } = chosen?.item ?? {};
+  const path = chosen?.item.path ?? chosen?.item.loop;
   drawMap(state, { path, rsu, nodes: nodes ?? [id ?? source].filter(Boolean) }, found);
   if (chosen) drawCard(state, chosen);
   const hint = state.links.length ? "choose a node to light its route" : "no packet yet";

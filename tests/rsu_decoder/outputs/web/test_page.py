@@ -241,6 +241,9 @@ def test_five_alerts_can_be_read_and_each_leads_to_its_node(troubled, screen):
     press(screen, page.locator("#close"))
     press(screen, alerts.filter(has_text="7").filter(has_text="silent").first)
     expect(card).to_contain_text("Silent since 03:09 (20 min)")
+    press(screen, page.locator("#close"))
+    press(screen, alerts.filter(has_text="bad seal"))
+    expect(card).to_contain_text("1 packet from 4 with a bad seal")
 
 
 def test_a_dropper_a_silent_node_and_a_leaf_look_different_and_are_in_the_legend(troubled):

@@ -159,12 +159,26 @@ def test_after_an_outage_nothing_is_called_well_until_it_is_heard_again(tmp_path
     with web_sink(network, 1000.0) as sink:
         sink.publish(readings(paths, 900, 1000))
     with web_sink(network, 5000.0) as sink:
-        assert fetch(sink, "state.json")["status"]["text"] == "Waiting for packets"
+        assert fetch(sink, "state.json")["status"] == {
+            "level": "waiting",
+            "text": "Waiting for packets",
+            "detail": "0 of 2 nodes heard · nothing heard for 66.8 minutes",
+        }
         sink.publish([record((1, 0), seq=500, time=5000.0)])
         assert fetch(sink, "state.json")["status"]["text"] == "Waiting to hear 1 of 2 nodes"
         looped = record((2, 1, 2, 0), seq=500, time=5000.0, status="inconsistent")
         sink.publish([replace(looped, path=None, loop=looped.path)])
         assert fetch(sink, "state.json")["status"]["text"] == "The network is well"
+
+
+def test_a_finished_simulation_does_not_fall_silent(tmp_path):
+    now = 1000.0
+    with web_sink(small_folder(tmp_path), lambda: now, simulated=True) as sink:
+        sink.publish(readings([(1, 0)], 900, now))
+        sink.end()
+        now = 5000.0
+        state = fetch(sink, "state.json")
+    assert (state["finished"], state["status"]["level"]) == (True, "good")
 
 
 @pytest.mark.parametrize("is_moving", [False, True])
