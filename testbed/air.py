@@ -141,9 +141,6 @@ class EventQueue:
         self.now_us = max(self.now_us, until_us)
 
 
-Timeline = EventQueue
-
-
 class Send:
     """One packet in a radio's queue, and what became of it."""
 

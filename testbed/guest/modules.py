@@ -191,6 +191,7 @@ def _traceback_in_cpython(error: "Any") -> str:
         entry = entry.tb_next
     if isinstance(error, SyntaxError):
         text += '  File "%s", line %d\n' % (error.filename, error.lineno or 0)
+        return "%sSyntaxError: %s\n" % (text, error.msg)
     return "%s%s: %s\n" % (text, type(error).__name__, error)
 
 

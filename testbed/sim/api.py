@@ -155,5 +155,6 @@ def open_world(
     scenario.check(network, topology)
     tally = Tally(keeps_packets=True)
     host = MemoryHost(Pipelines(network, scenario.clocks_s or [0.0] * topology.rsus), tally)
-    with World(network, topology, scenario, host, tally, on_air=on_air) as world:
+    with World(network, topology, scenario, tally) as world:
+        world.connect(host, on_air)
         yield world, host

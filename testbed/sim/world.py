@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from node_firmware import wire
+from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.worker import Worker
 from rsu_decoder.firmware_image.sources import APP_FILE, CONFIG_FILE, node_image
@@ -49,8 +50,9 @@ class Host(Protocol):
 
 
 class World:
-    """A context manager. `play` runs the whole scenario, and `run` a part of it.
+    """A context manager. After `connect`, `play` runs the whole scenario, and `run` a part of it.
 
+    Entering it flashes the nodes, so what is wrong with them is known before any output is opened.
     `speed` is virtual seconds per real one; None for as fast as possible.
     """
 
@@ -59,10 +61,8 @@ class World:
         network: Network,
         topology: Topology,
         scenario: Scenario,
-        host: Host,
         tally: Tally,
         *,
-        on_air: Callable[[AirFrame], object] | None = None,
         speed: float | None = None,
     ) -> None:
         self.network, self.scenario = network, scenario
@@ -75,10 +75,9 @@ class World:
             scenario.cpu_speed,
             tally,
         )
-        self.medium.air.watch = on_air
         self.nodes: dict[int, Station] = {}
         self.rsus = [self._make_rsu(index) for index in range(topology.rsus)]
-        self._host, self._tally, self._speed = host, tally, speed
+        self._tally, self._speed = tally, speed
         self._attacks = Attacks(network)
         self._wiring = read_wiring(network.folder)
         self._due = time.monotonic()
@@ -102,6 +101,9 @@ class World:
         self._overseer.stop()
         for station in self.nodes.values():
             station.close()
+
+    def connect(self, host: Host, on_air: Callable[[AirFrame], object] | None = None) -> None:
+        self._host, self.medium.air.watch = host, on_air
 
     @property
     def now_s(self) -> float:
@@ -235,7 +237,10 @@ class World:
             own = {name: image[name] for name in (CONFIG_FILE, APP_FILE)}
             return LocalEngine({**_firmware_in(scenario.firmware[node]), **own}, seed)
         if scenario.micropython:
-            return ChildEngine(image, seed, scenario.micropython)
+            try:
+                return ChildEngine(image, seed, scenario.micropython)
+            except InputError as error:  # it does not compile
+                raise InputError(f"{self._app_name(node)}: {error}") from None
         return LocalEngine(image, seed)
 
     # Traffic.
@@ -384,14 +389,17 @@ class World:
             "run for longer, or shorten the interval"
         )
 
+    def _app_name(self, node: int) -> str:
+        path = node not in self.scenario.apps and self.network.app_path(node)
+        return str(path or Path(APP_FILE).name)
+
     def _errors(self) -> list[dict[str, Any]]:
         """The same exception on several nodes is one entry."""
         counts: Counter[tuple[str, int, str]] = Counter()
         nodes: dict[tuple[str, int, str], list[int]] = {}
         for node, station in sorted(self.nodes.items()):
-            path = node not in self.scenario.apps and self.network.app_path(node)
             for (file, line, text), times in station.errors.items():
-                key = str(path) if path and file == Path(APP_FILE).name else file, line, text
+                key = self._app_name(node) if file == Path(APP_FILE).name else file, line, text
                 counts[key] += times
                 nodes.setdefault(key, []).append(node)
         return [

@@ -196,6 +196,9 @@ def test_the_folders_application_runs_and_its_exception_has_a_file_and_a_line(tm
     assert shown.count('2 → 1 → RSU  "hi"') == 14
     assert f"{net / 'mine.py'}, line 4: KeyError" in shown
     assert "(17 times, on node 2)" in shown and "\x1b" not in shown
+    (net / "mine.py").unlink()
+    assert "mine.py" in refusal("sim", net, "--links", links, "--undirected")
+    assert json_lines("log", net, "--sim", "--json")  # a refused run keeps the last one's records
 
 
 def test_a_second_simulation_on_one_folder_is_refused_and_a_later_one_replaces_the_records(

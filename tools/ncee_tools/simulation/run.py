@@ -62,18 +62,17 @@ def run_and_report(network: Network, run: PlannedRun, args: argparse.Namespace) 
     )
     with ExitStack() as stack:
         stack.enter_context(process_lock(network.folder / ".sim-lock", busy))
-        serial = run.over_pty and os.name == "posix"
-        epoch_s = time.time() if run.starts_now else 0.0
-        host, sink = stack.enter_context(
-            open_host(network, topology, scenario, args, tally, epoch_s, serial=serial)
-        )
-        with (
-            _air_capture(run.pcap_file, network) as on_air,
-            World(
-                network, topology, scenario, host, tally, on_air=on_air, speed=run.speed
-            ) as world,
-            console.progress() as progress,
-        ):
+        with ExitStack() as running:
+            world = running.enter_context(
+                World(network, topology, scenario, tally, speed=run.speed)
+            )
+            serial = run.over_pty and os.name == "posix"
+            epoch_s = time.time() if run.starts_now else 0.0
+            host, sink = stack.enter_context(
+                open_host(network, topology, scenario, args, tally, epoch_s, serial=serial)
+            )
+            world.connect(host, running.enter_context(_air_capture(run.pcap_file, network)))
+            progress = running.enter_context(console.progress())
             _show_rsus(world, sink)
             # A bar and records on one terminal would write over each other.
             world.play(silent if not args.quiet and sys.stdout.isatty() else progress)

@@ -37,6 +37,8 @@ _FIGURES = ("cpu_speed", "rsu_baud", "adapter_ms", *_POWER, *_AT_SETTINGS)
 _metres = console.number(-1e9, 1e9)
 _ATTACK = re.compile(rf"(.+):({'|'.join(ATTACKS)})(?::([^:]*))?", re.IGNORECASE | re.ASCII)
 
+_log = logging.getLogger(__name__)
+
 
 def add_topology_flags(add: Callable[..., object]) -> None:
     add("--links", type=Path, metavar="FILE", help="route over a table, a log or a JSON graph")
@@ -204,6 +206,8 @@ def _routed(
     off = [(_radio(network, word, present, rsus), time_s) for word, time_s in args.off]
     if late := [time_s for _, time_s in off if time_s > duration_s]:
         raise InputError(f"--off at {late[0]:g} s is after the end, at {duration_s:g} s")
+    if args.interval and any(map(network.app_path, present)):
+        _log.info("nodes with an application in [apps] keep its pace, whatever --interval says")
     senders = network.settings.nodes - 1
     packets = senders * (duration_s - settle_s) / interval_s
     beacons = senders * duration_s / network.settings.routing.beacon_s
