@@ -33,7 +33,7 @@ class Courier(Protocol):
 
 
 class FolderCourier:
-    """A context manager. On leaving, it withdraws whatever no daemon has taken."""
+    """A context manager. On leaving, it withdraws the messages that no daemon has taken."""
 
     def __init__(self, network: Network) -> None:
         check_downlink(network)

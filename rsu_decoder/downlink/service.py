@@ -3,7 +3,7 @@
 Commands come from the folder's table, and from MQTT by way of that table. A daemon sends the frames
 through its own radio. A collector publishes each to the RSU that should send it, and that RSU
 publishes the answers, so all state stays in one engine. Both directions are sealed under a key from
-the master secret: a broker's login alone can put nothing on the air.
+the master secret. So a broker's login alone can only repeat old frames, which no node runs.
 """
 
 import json

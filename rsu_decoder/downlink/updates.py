@@ -164,11 +164,16 @@ class Updater:
         fleet.put_back(unsettled)
         self._statuses |= {n: one for n, one in statuses.items() if n not in unsettled}
         self._statuses |= fleet.ask(unsettled)
-        for node in filter(self.network.is_revoked, nodes):  # and no new radio has answered for it
-            fleet.problems.pop(node, None)
+        self._forget_revoked()
         here = self._tuning()
         found = [n for n, status in self._statuses.items() if status.description.tuning == here]
         self._change_secrets(lambda secrets: secrets.without_behind(*found))
+
+    def _forget_revoked(self) -> None:
+        """It is no problem that these are silent. One that answers is a new radio."""
+        problems = self._fleet.problems
+        for node in [n for n in problems if n not in self._statuses and self.network.is_revoked(n)]:
+            del problems[node]
 
     def _behind(self, nodes: Collection[int]) -> dict[int, Tuning]:
         rekeying = self.network.secrets.rekeying
@@ -311,7 +316,7 @@ class Updater:
     def _move(self, target: Callable[[], Tuning]) -> None:
         fleet, pace, old = self._fleet, self._fleet.pace, self._tuning()
         for _ in range(_MOVE_ATTEMPTS):
-            new = target()
+            new, revocations = target(), self._reload().revocations
             numbers = fleet.write(_retuned(self._statuses, new), pace.trial)
             self._drop(self._statuses.keys() - numbers.keys())
             moment, running = fleet.now() + pace.lead + RSU_WAIT_S, {}
@@ -319,7 +324,12 @@ class Updater:
             if self._rsus <= self._tune(new, moment, pace.trial):
                 fleet.try_at(numbers, moment)
                 running = fleet.verify(numbers, moment)
-                if not (missing := numbers.keys() - running.keys()):
+                # One that was revoked meanwhile has been given the new keys.
+                now = self._reload().revocations
+                missing = [
+                    n for n in numbers if n not in running or now.get(n) != revocations.get(n)
+                ]
+                if not missing:
                     break
                 why = f"{name_nodes(self.network, missing)} did not come along"
             fleet.sleep(f"All return, as {why}", moment + pace.trial + _RETURN_S)
@@ -327,6 +337,7 @@ class Updater:
             self._drop(numbers.keys() - self._statuses.keys())
         else:
             raise RadioError(f"{_MOVE_ATTEMPTS} trials failed ({why}), so all is as it was")
+        self._forget_revoked()
         left = [n for n, why in fleet.problems.items() if why != NO_DOWNLINK and n not in numbers]
         behind = dict.fromkeys([*left, *numbers], old) | self._rekeying().behind
         self._change_secrets(lambda secrets: secrets.with_rekeying(tuning=new, behind=behind))
@@ -345,6 +356,7 @@ class Updater:
         """Ask again before a move goes on without nodes that the user expects to come along."""
         for node in nodes:
             self._statuses.pop(node, None)
+        self._forget_revoked()
         self._check_any(self._statuses)
         problems, name = self._fleet.problems, self.network.name
         if lost := sorted(problems.keys() & nodes):
@@ -420,6 +432,10 @@ class Updater:
         self._change_secrets(lambda s: s if s.rekeying else replace(s, rekeying=first))
         assert self.network.secrets.rekeying
         return self.network.secrets.rekeying
+
+    def _reload(self) -> Secrets:
+        self._fleet.network = self.network.with_secrets(lambda secrets: secrets)
+        return self.network.secrets
 
     def _change_secrets(self, change: Callable[[Secrets], Secrets]) -> None:
         if change(self.network.secrets) != self.network.secrets:

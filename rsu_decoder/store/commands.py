@@ -9,8 +9,9 @@ nor a restored backup can bring a command back.
 
 import os
 import sqlite3
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -22,6 +23,7 @@ COMMANDS_FILE = "commands.db"
 MAX_WAITING = 1000  # four for each node of the largest network
 DAEMON_DIED = "the daemon died while sending it"
 _FORMAT = 1
+_PROBE_S = 0.1  # `is_served` holds the lock for far less
 _KEPT_MESSAGES = 10_000
 _KEPT_S = 3600  # the steps of a push, which only the push itself reads
 
@@ -131,10 +133,12 @@ class CommandTable:
                 return []
         commands = []
         with self._transaction():
-            for node, kind, data, wait_s, origin, id_, time in self._db.execute(waiting).fetchall():
+            for node, kind, data, wait_s, origin, id_, added in self._db.execute(
+                waiting
+            ).fetchall():
                 # One from the future was added before the clock was put back, and may be as old.
-                if -1 < now - time < wait_s:
-                    commands.append(Command(node, kind, data, time + wait_s - now, origin, id_))
+                if -1 < now - added < wait_s:
+                    commands.append(Command(node, kind, data, added + wait_s - now, origin, id_))
                     self._set(id_, "taken")
                 else:
                     self._set(id_, "not delivered", "it expired before a daemon took it")
@@ -161,7 +165,13 @@ class CommandTable:
     @contextmanager
     def serving(self) -> Iterator[None]:
         """Held by the one daemon or collector that takes this folder's commands."""
-        with process_lock(self._lock_path, f"another ncee takes the commands in {self._path}"):
+        refusal = f"another ncee takes the commands in {self._path}"
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(process_lock(self._lock_path, refusal))
+            except InputError:
+                time.sleep(_PROBE_S)
+                stack.enter_context(process_lock(self._lock_path, refusal))
             self._recover()
             yield
 

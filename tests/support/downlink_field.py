@@ -35,7 +35,7 @@ class Field:
         self.network, self.world, self.host = network, world, host
         self.names = [""] if len(world.rsus) == 1 else [f"rsu{n}" for n in range(len(world.rsus))]
         self.shown, self.stages = [], []
-        self.on_post = lambda command: None
+        self.on_post = self.on_stage = lambda _: None
         self._random, self._ids, self._results = random.Random(seed), count(1), {}
         self._alarm_s, self._reports = None, 0
         self.restart_daemon()
@@ -53,18 +53,15 @@ class Field:
         return deliver(self, message(self.network, node, data, wait_s, "send"))
 
     def push(self, only=None):
-        network = self._reload()
-        return self._updater().push(network.app, only)
+        return self._update(lambda updater: updater.push(self.network.app, only))
 
     def rekey(self):
-        self._reload()
-        return self._updater().rekey()
+        return self._update(Updater.rekey)
 
     def wait(self, seconds):
-        self._reload()
         self.world.run(self.now() + seconds)
 
-    def delivering(self, seconds=40):
+    def delivering(self, seconds=25):
         """The nodes whose readings arrive from now on."""
         seen = len(self.host.records)
         self.wait(seconds)
@@ -83,7 +80,7 @@ class Field:
             ids.append(next(self._ids))
             if command.kind == "tune":
                 trial = TuningTrial(*json.loads(command.data)) if command.data else None
-                assert self._tuner.obey(self._reload().secrets.rekeying, trial, self.now())
+                assert self._tuner.obey(self.reload().secrets.rekeying, trial, self.now())
                 self._results[ids[-1]] = Receipt("done", data=json.dumps([self.names, []]).encode())
             else:
                 self.engine.submit(replace(command, id=ids[-1]), self.now())
@@ -96,17 +93,21 @@ class Field:
         results, self._results = self._results, {}
         return results
 
-    def _updater(self):
+    def _update(self, work):
         def progress(stage, *_):
             if stage not in self.stages[-1:]:
                 self.stages.append(stage)
+                self.on_stage(stage)
 
-        return Updater(self.network, self, self.shown.extend, progress)
+        self.network = Network.open(self.network.folder)
+        try:
+            return work(Updater(self.reload(), self, self.shown.extend, progress))
+        finally:
+            self.reload()
 
-    def _reload(self):
-        if (self.network.folder / "network.toml").exists():
-            self.network = Network.open(self.network.folder)
-            self.engine.use(self.network)
+    def reload(self):
+        self.network = self.network.with_secrets(lambda secrets: secrets)
+        self.engine.use(self.network)
         return self.network
 
     def _learn(self, rsu, record):

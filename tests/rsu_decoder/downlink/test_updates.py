@@ -140,6 +140,23 @@ def test_a_node_that_is_away_is_named_beforehand_and_fetched_later(tmp_path, is_
         assert runs_new_app(field, 3)
 
 
+@pytest.mark.parametrize("when", ["Writing", "On trial", "Checking"])
+def test_a_node_that_is_revoked_during_a_rekey_does_not_get_the_keys(tmp_path, when):
+    with open_field(make_folder(tmp_path, 4), DIAMOND) as field:
+
+        def revoke(stage):
+            if stage == when and not field.network.secrets.revocations:
+                field.network.with_key_revoked(1)
+                field.reload()
+
+        field.on_stage = revoke
+        summary = field.rekey()
+        assert (summary.changed, summary.problems) == ([2, 3], {})
+        secrets, stolen = field.network.secrets, field.world.nodes[1].files.files
+        assert not secrets.rekeying.behind
+        assert not any(secrets.link_key in data for data in stolen.values())
+
+
 def test_nothing_moves_when_no_node_answers(tmp_path):
     with open_field(make_folder(tmp_path, 3), links((0, 1), (1, 2))) as field:
         field.world.nodes[1].power(False)
@@ -199,7 +216,7 @@ def cut_at_step(field, step, victim):
 
 def survives_a_cut(folder, is_rekey, victim, step):
     """False once the change has fewer steps."""
-    with open_field(make_folder(folder, 3), links((0, 1), (1, 2)), settle_s=31) as field:
+    with open_field(make_folder(folder, 3), links((0, 1), (1, 2)), settle_s=15) as field:
         change = field.rekey if is_rekey else field.push
         if not is_rekey:
             set_app(folder, NEW_APP)
