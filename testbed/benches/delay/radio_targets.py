@@ -17,7 +17,7 @@ from rsu_decoder.serial_api.port import open_port
 from testbed.benches.delay.probes import SERIAL_BITS_PER_BYTE, RoundTripTimer
 from testbed.benches.delay.ring import Ring
 from testbed.sim.engines import ChildEngine, Engine, LocalEngine
-from testbed.sim.medium import Frame, Medium
+from testbed.sim.medium import Medium, TracedFrame
 from testbed.sim.station import Station
 from testbed.sim.tally import Trail
 from testbed.topology.links import LinkTable
@@ -111,7 +111,7 @@ class _VirtualPort:
             self._medium.send(wire.RSU, request.destination, request.payload, start_us, trail)
         return len(data)
 
-    def _hear(self, frame: Frame) -> None:
+    def _hear(self, frame: TracedFrame) -> None:
         data = api_frames.receive_frame(frame.sender, frame.payload, frame.rssi_dbm)
         batches = [(self._after_sending(data) / 1e6, data)]
         if self._pacer:
