@@ -94,7 +94,10 @@ class Node:
                 if not accept(packet) or self.mac.askers:
                     self._answer(packet, frame["sender_eui64"])
             else:
-                self._sort(packet, frame["sender_eui64"])
+                # From here, which leaves an application's callback the most stack.
+                frame = self._sort(packet, frame["sender_eui64"])
+                if frame and not (self.on_other and self.on_other(packet, frame)):
+                    self.count("foreign")
             return True
 
         self.poll = poll
@@ -172,8 +175,8 @@ class Node:
             if not self.router.parent:
                 self.mac.reply(sender, self.mac.beacon)
 
-    def _sort(self, packet: bytes, sender: "bytes | None") -> None:
-        """Whatever is not data."""
+    def _sort(self, packet: bytes, sender: "bytes | None") -> "bytes | None":
+        """Whatever is not data. Returns the sender's address if it is not for routing either."""
         mac = self.mac
         mac.has_news = True
         sender = bytes(sender or 8)  # a radio with a 16-bit address, which none of ours has
@@ -188,8 +191,9 @@ class Node:
         elif packet == mac.ask[: wire.SOURCE_AT] + bytes((wire.ASK_FOR_PARENT,)):
             if not self.leaf and self.router.parent:  # at random, as all neighbours answer
                 mac.reply(sender, mac.beacon, mac.urandom(1)[0] >> 1)
-        elif not (self.on_other and self.on_other(packet, sender)):
-            self.count("foreign")
+        else:
+            return sender
+        return None
 
     def _judge(self, link: "Link", packet: bytes, since_ms: int, has_arrived: bool) -> None:
         mac = self.mac
