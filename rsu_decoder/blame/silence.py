@@ -81,8 +81,10 @@ def find_droppers(
     for one in np.unique(node[excess > 0]).tolist():
         at = np.flatnonzero((node == one) & is_usable)
         at = at[_best_run(excess[at])]
+        if excess[at].sum() < _LEAST_MISSING:
+            continue
         routes[one] = _upstream(history, one, since[at[0]], until[at[-1]], periods[at[-1]])
-        if excess[at].sum() >= _LEAST_MISSING and routes[one]:
+        if routes[one]:
             totals = int(missing[at].sum()), int(relayed[at].sum())
             found[one] = Dropper(one, routes[one][0], since[at[0]], until[at[-1]], *totals)
 
