@@ -122,7 +122,9 @@ def _harm(
             if kind != "loss" or not droppers:
                 found.append(finding)
             elif finding.nodes[0] not in (one.node for one in droppers):
-                found.append(replace(finding, sure=finding.cause in _CAUSES))
+                is_admitted = finding.cause in _CAUSES
+                doubt = ". They may have passed a relay that drops packets" * (not is_admitted)
+                found.append(replace(finding, text=finding.text + doubt, sure=is_admitted))
     return found
 
 
@@ -162,19 +164,20 @@ def _accusation(
         noun = {Role.LINK: "the link", Role.RELAY: "relay"}.get(role, "node")
         names.setdefault(nodes, f"{noun} {network.spell(nodes)}")
     traffic = "what passes there" if len(names) > 1 else _TRAFFIC[suspects[0].role]
+    is_own_only = len(names) == 1 and suspects[0].role == Role.SOURCE
+    doubt = ". A relay on its route may be picking them out" * is_own_only
     return Finding(
         nodes=tuple(dict.fromkeys(node for suspect in suspects for node in suspect.nodes)),
         kind=kind,
         packets=harmed,
         text=f"{' or '.join(names.values())} {_VERBS[kind]} {_percent(harmed / carried)} of "
         f"{traffic} ({harmed:,} of {carried:,}, from {count(len(sources), 'source')}); "
-        f"elsewhere {_percent(elsewhere)}",
+        f"elsewhere {_percent(elsewhere)}" + doubt,
         links=tuple((s.nodes[0], s.nodes[1]) for s in suspects if s.role == Role.LINK),
         sources=sources,
         since=history.stamp(own.time.min()),
         until=history.stamp(own.time.max()),
-        # Any relay on its route could have picked out a single source's packets.
-        sure=len(names) == 1 and suspects[0].role != Role.SOURCE,
+        sure=len(names) == 1 and not doubt,
         carried=carried,
     )
 

@@ -15,6 +15,8 @@ from roadside import record
 
 from node_firmware import wire
 from rsu_decoder.blame.analysis import findings
+from rsu_decoder.blame.history import History
+from rsu_decoder.blame.packet_faults import bad_seals
 from rsu_decoder.blame.packets import PacketLog
 from rsu_decoder.blame.stored import stored_findings, stored_packets
 from rsu_decoder.network.create import new_network
@@ -161,6 +163,20 @@ def test_a_clock_that_steps_accuses_nobody():
         assert not blamed(day(lambda r, _, s=step_s: replace(r, time=r.time + s * (r.seq > 60))))
 
 
+def test_a_fault_is_placed_on_the_right_route_though_the_clock_steps_back():
+    """Node 7 moves from relay 3 to relay 4, which drops; by the stamps the two times overlap."""
+
+    def fate(one, rng):
+        if one.seq > 60:
+            path = (one.source, 4, 1, 0) if one.source in (7, 8) else one.path
+            one = replace(one, time=one.time - 603, path=path)
+        return dropping({4}, 0.4)(one, rng)
+
+    (found,) = blamed(day(fate))
+    assert (found.nodes, found.sources) == ((4,), (7, 8, 9, 10))
+    assert found.packets == 14 * 120 - len(day(fate))
+
+
 def test_forged_packets_that_claim_a_path_convict_nobody():
     forged = [record((9, 4, 1, 0), seq=n, time=5.0 * n, seal="bad") for n in range(200)]
     assert blamed(sorted(day() + forged, key=lambda one: one.time)) == []
@@ -178,12 +194,16 @@ def test_nodes_that_fall_silent_together_are_one_finding(gone, words):
     assert (found.kind, found.nodes, words in found.text) == ("silence", (1,), True)
 
 
-def test_a_lasting_loop_is_named():
-    def looping(one, _):
-        is_caught = one.source == 7 and one.seq % 4 == 0
-        return replace(one, path=(7, 3, 1, 3, 1, 0), hops=5) if is_caught else one
+def test_a_lasting_loop_is_named_and_a_passing_one_is_not():
+    def looping(every):
+        def fate(one, _):
+            is_caught = one.source == 7 and one.seq % every == 0
+            return replace(one, path=(7, 3, 1, 3, 1, 0), hops=5) if is_caught else one
 
-    (found,) = blamed(day(looping))
+        return blamed(day(fate))
+
+    assert looping(20) == []
+    (found,) = looping(4)
     assert (found.kind, found.nodes, found.packets) == ("loop", (1, 3), 30)
 
 
@@ -222,7 +242,34 @@ def test_a_database_gives_the_same_columns_as_its_records(tmp_path):
     assert list(map(ours.path, ours.route)) == list(map(theirs.path, theirs.route))
 
 
+def test_a_node_that_loses_only_its_own_packets_is_not_named_as_sure():
+    (found,) = blamed(day(lambda one, rng: not (one.source == 3 and rng.random() < 0.4) and one))
+    assert (found.nodes, found.sure, "picking them out" in found.text) == ((3,), False, True)
+
+
 # Outages and restarts
+
+
+def test_a_relay_whose_losses_come_in_rows_is_not_excused_as_an_outage():
+    def fate(one, _):
+        is_behind = 1 in one.path[1:]
+        time = 10.0 * one.seq + 5 * is_behind + one.source / 100
+        return None if is_behind and one.seq % 2 else replace(one, time=time)
+
+    assert blamed(sorted(day(fate), key=lambda one: one.time))[0].nodes == (1,)
+
+
+def test_a_node_may_have_gone_to_an_rsu_that_is_offline():
+    """What it sent there will arrive once that RSU is back."""
+
+    def fate(one, _):
+        is_away = one.source in (7, 9) and one.seq % 10 < 3 and one.seq > 9
+        if is_away and one.seq > 20:
+            return None
+        return replace(one, rsu="south" if is_away else "north")
+
+    assert blamed(day(fate)) == []
+    assert blamed([one for one in day(fate) if one.rsu == "north"])
 
 
 def test_losses_after_a_stored_outage_are_excused_while_the_network_recovers():
@@ -346,6 +393,36 @@ def test_a_relay_that_drops_one_source_is_named_and_the_relays_before_it_are_not
     assert told(blamed(*with_reports(3, lambda one: one.source == 7))) == [("loss", (3, 1), False)]
 
 
+def test_losses_beside_a_relay_that_drops_everything_are_in_doubt():
+    records, reports = with_reports(3, lambda one: True)
+    rng = random.Random(1)
+    records = [one for one in records if dropping({2})(one, rng)]
+    assert told(blamed(records, reports)) == [("loss", (3,), True), ("loss", (2,), False)]
+
+
+def test_a_count_is_not_held_against_a_relay_whose_own_packets_are_lost_as_well():
+    """Relay 3 was with some other parent between its reports, and all that it sent is gone."""
+    records, reports = with_reports(3, lambda one: 320 < one.time < 580)
+    records = [one for one in records if not (one.source == 3 and 320 < one.time < 580)]
+    assert not any("reports passing on" in one.text for one in blamed(records, reports))
+
+
+def test_losses_that_left_gaps_are_placed_by_those_and_not_by_counts():
+    rng = random.Random(1)
+    (found,) = blamed(*with_reports(3, lambda one: one.seq < 10**9 and rng.random() < 0.3))
+    assert (found.nodes, found.sure, found.sources) == ((3,), True, (7, 8))
+
+
+def test_counts_from_before_the_records_or_across_a_step_of_the_clock_are_not_used():
+    records, reports = with_reports(1, lambda one: False)
+    later = [one for one in reports if one.record.time > 600]
+    assert blamed([one for one in records if one.time > 600], later) == []
+    early = [
+        replace(one, record=replace(one.record, time=one.record.time - 200)) for one in later[:14]
+    ]
+    assert blamed(records, reports[:28] + early) == []
+
+
 def test_a_count_is_not_held_against_a_relay_for_an_outage_or_for_drops_that_others_admit():
     records, reports = with_reports(1, lambda one: one.source == 7 and one.time > 900)
     assert blamed(records, reports)[0].kind == "loss"
@@ -403,6 +480,35 @@ def test_made_up_relays_are_a_false_path_but_detours_by_a_few_real_ones_are_not(
     assert via([5] * 9 + [6, 11, 12]) == []
 
 
+@pytest.mark.parametrize("names", [[5], [2, 5, 6, 11, 12, 13, 14]])
+def test_a_detour_is_still_evidence_unless_its_source_is_steady_and_strangers_are_many(names):
+    """With one relay that is seldom needed, or with sources that never keep a route."""
+
+    def fate(one, rng):
+        is_detour = one.source in (7, 8) and (names[1:] or one.seq % 10 == 0)
+        relay = names[(one.seq + one.source) % len(names)]
+        return replace(one, path=(one.source, relay, 1, 0)) if is_detour else one
+
+    log = PacketLog()
+    log.add(day(fate), network())
+    assert not len(History(log.packets(), paths_are_proved=False).odd)
+
+
+def test_a_damaged_packet_counts_if_it_came_when_due_or_between_its_neighbours():
+    def damaged(times):
+        """Node 7's second packet has a bad seal."""
+        seals = ["ok", "bad", "ok"]
+        own = [
+            record((7, 3, 1, 0), seq=120 + n, time=t, seal=seals[n]) for n, t in enumerate(times)
+        ]
+        log = PacketLog()
+        log.add(day() + own, network())
+        return len(bad_seals(History(log.packets(), paths_are_proved=False)))
+
+    assert damaged([1204, 1214]) == damaged([1204, 1500, 1900]) == 1
+    assert damaged([1204, 1500]) == 0
+
+
 def test_a_listener_who_sends_each_packet_again_with_the_next_id_convicts_nobody():
     """The relay signs the forgery too, and the real packet follows unless chance loses it."""
     net = network("chain", "path")
@@ -443,6 +549,12 @@ def test_a_revoked_node_is_named_alone_from_its_first_packet(scheme, seal, since
 
     found = [(one.nodes, one.cause) for one in blamed(day(fate), net=net)]
     assert found == [((3,), "revoked")] * (since < 1190 or seal == "path")
+
+
+def test_a_revoked_node_that_was_taken_away_is_not_missed():
+    secrets = replace(network().secrets, revocations={9: 1}, revoked_at={9: 650})
+    records = day(lambda one, _: not (one.source == 9 and one.time > 600) and one)
+    assert blamed(records, net=replace(network(), secrets=secrets)) == []
 
 
 def test_a_node_that_was_revoked_long_ago_does_not_hide_an_attacker():
