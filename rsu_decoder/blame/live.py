@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from itertools import groupby
 from pathlib import Path
 
 from rsu_decoder.blame.analysis import findings
@@ -20,6 +21,7 @@ from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.query import Filter, stored_records, stored_reports
 
 WINDOW_S = 3600.0
+_MARK_S = WINDOW_S / 100  # records leave the hour in steps of this
 _PACKETS_A_NODE = 360  # its hour, at the default rate
 _MAX_PACKETS = 30_000  # twenty minutes of 255 nodes
 _MAX_REPORTS = 2000
@@ -61,8 +63,8 @@ class RecentFindings:
         reports = list(stored_reports(self._database, hour, _MAX_REPORTS))
         recall_liveness(self.liveness, self._database)
         self._read_outages()
-        for record in records:
-            self._keep([record], (), steady - now + (record.time or now))
+        for mark, batch in groupby(records, lambda record: (record.time or now) // _MARK_S):
+            self._keep(list(batch), (), steady - now + mark * _MARK_S)
         self._reports.extend((steady - now + (one.record.time or now), one) for one in reports)
 
     def add(self, records: Sequence[Record], reports: Sequence[Report]) -> None:
@@ -104,7 +106,7 @@ class RecentFindings:
 
     def _keep(self, records: Sequence[Record], reports: Sequence[Report], steady: float) -> None:
         with self._lock:
-            if not self._marks or steady - self._marks[-1][0] > WINDOW_S / 100:
+            if not self._marks or steady - self._marks[-1][0] >= _MARK_S:
                 self._marks.append((steady, self._added))
             self._log.add(records, self.network)
             self._added += len(records)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 from node_firmware import wire
 from rsu_decoder.network.network import Network
 from rsu_decoder.recovery.result import NodePath
-from testbed.sim.medium import Frame, Trail
+from testbed.sim.medium import TracedFrame
 from testbed.sim.station import Station, Tamper
+from testbed.sim.tally import Trail
 
 ATTACKS = ("skip", "rewrite", "alter", "replay", "drop")
 _MAX_CHOICES = 256  # far more packets than a node keeps waiting
@@ -47,7 +48,9 @@ class Attacks:
         act: Tamper = getattr(self, attack.kind)
         picked: dict[bytes, bool] = {}
 
-        def tamper(station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes | None:
+        def tamper(
+            station: Station, dest: bytes, packet: bytes, origin: TracedFrame
+        ) -> bytes | None:
             is_target = attack.source in (None, packet[wire.SOURCE_AT])
             if not is_target or station.medium.now_us < 1e6 * attack.since_s:
                 return None
@@ -63,7 +66,7 @@ class Attacks:
 
         return tamper
 
-    def drop(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
+    def drop(self, station: Station, dest: bytes, packet: bytes, origin: TracedFrame) -> bytes:
         """Its radio has acknowledged the packet, and it counts it as sent.
 
         Where its firmware waits for the next hop's acknowledgement it is given one, as it would
@@ -79,7 +82,7 @@ class Attacks:
             medium.send(medium.node_at[dest], own_address, ack, medium.now_us, Trail(()))
         return b""
 
-    def skip(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
+    def skip(self, station: Station, dest: bytes, packet: bytes, origin: TracedFrame) -> bytes:
         """Pass it on unsigned, with or without counting the hop."""
         received = origin.payload
         if station.medium.rng.random() < 0.5:
@@ -87,7 +90,9 @@ class Attacks:
         header = packet[: wire.HEADER_BYTES]
         return (header + received[wire.HEADER_BYTES :]).ljust(len(packet), b"\0")
 
-    def rewrite(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes | None:
+    def rewrite(
+        self, station: Station, dest: bytes, packet: bytes, origin: TracedFrame
+    ) -> bytes | None:
         """Put in the field of another path to the same neighbour, with one relay framed."""
         rng = station.medium.rng
         path = [*origin.trail.path, max(station.medium.node_at[dest], wire.RSU)]
@@ -99,7 +104,7 @@ class Attacks:
         forged = self._along(tuple(path), packet, station.node)
         return forged if forged != packet else None
 
-    def alter(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> bytes:
+    def alter(self, station: Station, dest: bytes, packet: bytes, origin: TracedFrame) -> bytes:
         """Flip one bit of the payload."""
         rng = station.medium.rng
         end = len(packet) - self._config.field_bytes(packet[wire.HOPS_AT])
@@ -107,7 +112,7 @@ class Attacks:
         forged[rng.randrange(wire.payload_at(self._config.seal), end)] ^= 1 << rng.randrange(8)
         return bytes(forged)
 
-    def replay(self, station: Station, dest: bytes, packet: bytes, origin: Frame) -> None:
+    def replay(self, station: Station, dest: bytes, packet: bytes, origin: TracedFrame) -> None:
         """Forward honestly, and send the same bytes again once the duplicate window has closed."""
         medium = station.medium
         later_us = medium.now_us + self.replay_delay_us

@@ -174,7 +174,7 @@ def test_a_fault_is_placed_on_the_right_route_though_the_clock_steps_back():
 
     (found,) = blamed(day(fate))
     assert (found.nodes, found.sources) == ((4,), (7, 8, 9, 10))
-    assert found.packets == 14 * 120 - len(day(fate))
+    assert (found.packets, found.carried) == (149, 356)
 
 
 def test_forged_packets_that_claim_a_path_convict_nobody():
@@ -404,6 +404,7 @@ def test_a_count_is_not_held_against_a_relay_whose_own_packets_are_lost_as_well(
     """Relay 3 was with some other parent between its reports, and all that it sent is gone."""
     records, reports = with_reports(3, lambda one: 320 < one.time < 580)
     records = [one for one in records if not (one.source == 3 and 320 < one.time < 580)]
+    reports = [one for one in reports if one.node == 3]
     assert not any("reports passing on" in one.text for one in blamed(records, reports))
 
 
