@@ -159,7 +159,7 @@ class NetworkView:
     def nodes(self, now: float) -> list[dict[str, Any]]:
         network, is_moving = self.network, self.liveness.is_moving
         named = {node for finding in self.findings for node in finding.nodes}
-        accused = {node for finding in self.findings if finding.accuses for node in finding.nodes}
+        accused = {node for one in self.findings if one.accuses and one.sure for node in one.nodes}
         rows = []
         for number in range(1, network.settings.nodes):
             status = self.liveness.status(number, now)

@@ -129,7 +129,7 @@ function rootShape(root, marked) {
 
 function nodeShape(node, marked) {
   const place = plan.places.get(node.id);
-  const look = classes("node", isMissing(node) && "silent", node.accused && "accused", node.leaf && "leaf", node.state === "awaited" && "awaited", marked.has(node.id) && "on");
+  const look = classes("node", isMissing(node) && "silent", node.accused ? "accused" : node.suspect && !isMissing(node) && "flagged", node.leaf && "leaf", node.state === "awaited" && "awaited", marked.has(node.id) && "on");
   const position = `translate(${place.x} ${place.y})`;
   return shape(
     "g",

@@ -43,6 +43,6 @@ const STATES = { ok: "heard", awaited: "awaited", revoked: "revoked", silent: "s
 export const isMissing = (node) => node.state === "silent" || node.state === "unheard";
 
 export function stateText(node) {
-  if (node.state === "ok" && node.suspect) return node.accused ? "suspect" : "has an alert";
+  if (node.state === "ok" && node.suspect) return node.accused ? "at fault" : "check";
   return STATES[node.state];
 }

@@ -13,9 +13,12 @@ from polling import wait_until
 from prometheus_client.parser import text_string_to_metric_families
 from roadside import edit, record, roadside_fixture, small_folder  # noqa: F401
 
+from rsu_decoder.blame.finding import Finding
+from rsu_decoder.blame.liveness import Liveness
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.daemon.sink import Outputs, Sink
 from rsu_decoder.network.daemon_settings import web_address
+from rsu_decoder.outputs.web.network_view import NetworkView
 from rsu_decoder.outputs.web.server import MAX_CONNECTIONS
 from testbed.traffic import Traffic
 
@@ -179,6 +182,25 @@ def test_a_finished_simulation_does_not_fall_silent(tmp_path):
         now = 5000.0
         state = fetch(sink, "state.json")
     assert (state["finished"], state["status"]["level"]) == (True, "good")
+
+
+def test_only_a_sure_accusation_puts_a_node_at_fault(tmp_path):
+    kinds = [("low_supply", True), ("loss", False), ("loss", True)]
+    found = [
+        Finding(nodes=(node,), kind=kind, packets=9, text=f"node {node}", sure=sure)
+        for node, (kind, sure) in enumerate(kinds, 1)
+    ]
+    network = small_folder(tmp_path)
+    view = NetworkView(network, Liveness(network, 1000), 1000)
+    view.findings = found
+    state = view.snapshot(1000, {})
+    assert [node["id"] for node in state["nodes"] if node["accused"]] == [3]
+    assert [node["id"] for node in state["nodes"] if node["suspect"]] == [1, 2, 3]
+    assert [(alert["text"], alert["level"]) for alert in state["alerts"]] == [
+        ("Node 3", "bad"),
+        ("Node 1", "warning"),
+        ("Node 2", "warning"),
+    ]
 
 
 @pytest.mark.parametrize("is_moving", [False, True])
