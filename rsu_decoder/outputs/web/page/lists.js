@@ -36,7 +36,7 @@ export function drawNodes(state, choice, found) {
       cell("", chooser(own, make("b", {}, String(node.id)), isNamed(node) && ` ${node.name}`)),
       cell(look, stateText(node) + (node.leaf ? ", leaf" : "")),
       cell("clipped", briefReading(node)),
-      cell("figure", sent && percent(node.received, sent)),
+      cell("figure", sent && !isMissing(node) && percent(node.received, sent)), // its loss is not known yet
       cell("figure", node.seen !== null && ago(node.seen, state.now)),
     );
   });

@@ -6,6 +6,7 @@ import { fullName, isMissing, isNamed, plural, stateText } from "./text.js";
 
 const FADE_S = 90; // to half
 const ROOT_NAME = 76; // pixels, at most
+const MAX_TAGS = 32; // the longest path; more would cover each other
 const WIDEST_LINK = { named: 6, large: 6, small: 3.5, dots: 2.5 };
 
 const ruler = document.createElement("canvas").getContext("2d");
@@ -75,8 +76,8 @@ export function drawMap(state, chosen, found) {
   update(byId("links"), linkShapes(state, links, [...roots, ...nodes]));
   update(byId("lit"), path.slice(1).map((to, at) => ({ from: path[at], to })).filter(isPlaced).map((step) => line(step, {})));
   update(byId("dots"), roots.map((root) => rootShape(root, marked)), nodes.map((node) => nodeShape(node, marked)));
-  const tagged = plan.style === "dots" ? nodes.filter((node) => marked.has(node.id) || (node.accused && !marked.size)) : [];
-  update(byId("tags"), tagged.slice(0, 32).map(tag));
+  const tagged = nodes.filter((node) => (marked.size ? marked.has(node.id) : node.suspect));
+  update(byId("tags"), plan.style === "dots" && tagged.length <= MAX_TAGS && tagged.map(tag));
 }
 
 const isPlaced = ({ from, to }) => plan.places.has(from) && plan.places.has(to);
