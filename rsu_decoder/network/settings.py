@@ -155,7 +155,7 @@ class Settings:
         if self.scheme.is_own_seal:
             object.__setattr__(self, "seal", "path")
         next_hop = self.routing.next_hop
-        mentions = {
+        mentions: dict[tuple[str, ...], list[int]] = {
             ("names",): list(self.names),
             ("apps",): [node for node in self.apps if isinstance(node, int)],
             ("node", "leaves"): list(self.node.leaves),
