@@ -32,9 +32,6 @@ class TracedFrame(NamedTuple):
     trail: Trail
 
 
-Frame = TracedFrame
-
-
 class WorkUs(NamedTuple):
     """How long a node works on one frame."""
 
