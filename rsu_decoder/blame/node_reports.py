@@ -40,6 +40,8 @@ class Period(NamedTuple):
     counters: Counter[str]
     """How much each grew."""
     report: Report
+    is_next: bool = False
+    """Whether its report came straight after the one before, with none lost between them."""
 
 
 class NodeReports:
@@ -107,7 +109,7 @@ def _period(before: Report | None, report: Report) -> Period | None:
         return None
     grown = {name: now - before.counters.get(name, 0) for name, now in report.counters.items()}
     counts = {name: n % COUNTER_WRAP if n < 0 else n for name, n in grown.items()}
-    return Period(since, time, Counter(counts), report)
+    return Period(since, time, Counter(counts), report, report.record.seq == before.record.seq + 1)
 
 
 def name_nodes(nodes: Sequence[int], network: Network) -> str:

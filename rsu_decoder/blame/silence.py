@@ -37,6 +37,7 @@ _LEAVERS, _LEAVER_SHARE = 3, 0.15  # where more nodes leave one by one, they are
 _LEAST_MISSING = 15  # packets, beyond the slack of each period
 _SLACK, _SLACK_SHARE = 2, 0.01  # packets under way when a report is made; and of those sent
 _OWN_LOSS = 0.2  # a relay that loses more of its own packets is a victim, whatever its count
+_PLAIN_LOSS = 0.15  # a relay that leaves so many short gaps is better placed by those
 _NEARLY_ALL = 0.8
 
 
@@ -48,6 +49,8 @@ class Dropper(NamedTuple):
     since: float
     until: float
     missing: int
+    lost: int
+    """More packets of others, whose loss left short gaps."""
     relayed: int
     """The packets of others that did arrive through it."""
 
@@ -60,21 +63,35 @@ class _Quiet(NamedTuple):
     missed: int
 
 
+class _Arrivals(NamedTuple):
+    """What became of a node's packets, in each period between two of its reports."""
+
+    own: Array
+    own_lost: Array
+    relayed: Array
+    relayed_lost: Array
+    """In short gaps, which can be placed on a route."""
+    unplaced: Array
+    """Packets with no known path, any of which it may have sent."""
+
+
 def find_droppers(
     history: History, gaps: Gaps, outages: Sequence[Outage], reports: NodeReports
 ) -> list[Dropper]:
     """Every relay before a dropper has too high a count as well, so only the last one is kept."""
-    nodes = [node for node, own in reports.periods.items() for _ in own]
-    periods = [period for own in reports.periods.values() for period in own]
+    # Where a node's reports were lost, its other packets may have been lost with no gap to show it.
+    periods = [period for own in reports.periods.values() for period in own if period.is_next]
     if not periods:
         return []
-    node = np.array(nodes)
+    node = np.array([period.report.node for period in periods])
     since, until = (
         history.time_of(np.array([period[:2] for period in periods]).ravel()).reshape(-1, 2).T
     )
     sent = np.array([one.counters["sent"] for one in periods])
-    own, relayed, explained, own_lost = _arrivals(history, gaps, reports, node, since, until)
-    missing = sent - own - relayed - explained
+    own, own_lost, relayed, relayed_lost, unplaced = _arrivals(
+        history, gaps, reports, node, since, until
+    )
+    missing = sent - own - own_lost - relayed - relayed_lost - unplaced
     is_usable = ~overlap(outages, since, until) & (own_lost <= _OWN_LOSS * (own + own_lost))
     excess = np.where(is_usable, missing - _SLACK - _SLACK_SHARE * sent, 0)
     found, routes = {}, {}
@@ -85,7 +102,7 @@ def find_droppers(
             continue
         routes[one] = _upstream(history, one, since[at[0]], until[at[-1]], periods[at[-1]])
         if routes[one]:
-            totals = int(missing[at].sum()), int(relayed[at].sum())
+            totals = (int(column[at].sum()) for column in (missing, relayed_lost, relayed))
             found[one] = Dropper(one, routes[one][0], since[at[0]], until[at[-1]], *totals)
 
     def is_explained_by(dropper: Dropper, other: int) -> bool:
@@ -98,15 +115,13 @@ def find_droppers(
         one
         for one in found.values()
         if not any(is_explained_by(one, other) for other in routes[one.node])
+        and one.lost < max(one.missing, _PLAIN_LOSS * one.relayed)
     ]
 
 
 def _arrivals(
     history: History, gaps: Gaps, reports: NodeReports, node: Array, since: Array, until: Array
-) -> tuple[Array, Array, Array, Array]:
-    """For each period of a node: its own packets that arrived; others' that came through it; those
-    that it may have sent, but that have no known path or left a short gap; its own that were lost.
-    """
+) -> _Arrivals:
     packets = history.packets
     span = float(max(history.time.max(), until.max()) - min(0, since.min())) + 1
 
@@ -131,7 +146,7 @@ def _arrivals(
     relayed = relayed_by(
         packets.routes, packets.route[placed], history.time[placed], np.ones(len(placed))
     )
-    explained = within(history.time[unplaced], of=np.zeros(len(node)))
+    unknown = within(history.time[unplaced], of=np.zeros(len(node)))
 
     brought = [one for own_reports in reports.by_node.values() for one in own_reports]
     time = history.time_of(np.array([time_of(one) for one in brought]))
@@ -141,8 +156,8 @@ def _arrivals(
 
     time, short = (gaps.since + gaps.until) / 2, gaps.lost * (gaps.lost <= LONG_GAP)
     own_lost = within(packets.source[gaps.before] * span + time, gaps.lost)
-    explained += own_lost + relayed_by(packets.routes, packets.route[gaps.before], time, short)
-    return own, relayed, explained, own_lost
+    relayed_lost = relayed_by(packets.routes, packets.route[gaps.before], time, short)
+    return _Arrivals(own, own_lost, relayed, relayed_lost, unknown)
 
 
 def _best_run(values: Array) -> slice:
@@ -220,7 +235,8 @@ def _dropper_finding(
     history: History, dropper: Dropper, victims: list[int], network: Network
 ) -> Finding:
     """A parent that drops some sources and leaves them out of its count would look the same."""
-    node, parent, since, until, missing, relayed = dropper
+    node, parent, since, until, missing, lost, relayed = dropper
+    missing += lost
     carried = missing + relayed
     is_sure = not parent or missing >= _NEARLY_ALL * carried
     doubt = f". If the count of relay {network.name(parent)} is false, that one may be the cause"

@@ -97,15 +97,18 @@ def sound_setting(seed: int) -> tuple[Topology, Scenario]:
     return topology, Scenario(duration_s=900, seed=seed, radio=_RADIOS[seed % len(_RADIOS)])
 
 
-def choose_target(sound: Result, seed: int) -> Target:
-    """Busy relays are far likelier, since a quiet one may carry nothing in the next run."""
+def choose_target(network: Network, topology: Topology, scenario: Scenario) -> Target:
+    """From the start of a sound run. Busy relays are far likelier, since they stay in use."""
+    sound = simulate(network, topology, replace(scenario, duration_s=100))
     pairs = Counter(
         Target(relay, record.source)
         for record in sound.records
         for relay in (record.path or ())[1:-1]
     )
     relayed = sound.summary["relayed"]
-    (relay,) = random.Random(seed).choices(list(relayed), [n * n for n in relayed.values()])
+    (relay,) = random.Random(scenario.seed).choices(
+        list(relayed), [n * n for n in relayed.values()]
+    )
     return max((pair for pair in pairs if pair.relay == relay), key=pairs.__getitem__)
 
 
@@ -114,10 +117,9 @@ def main(first_seed: int, seeds: int) -> None:
     tallies: dict[str, Counter[str]] = {name: Counter() for name in SOUND | ATTACKED}
     for seed in range(first_seed, first_seed + seeds):
         topology, scenario = sound_setting(seed)
-        target = choose_target(sound := simulate(network, topology, scenario), seed)
+        target = choose_target(network, topology, scenario)
         for name, change in (SOUND | ATTACKED).items():
-            changed = change(scenario, target)
-            result = sound if changed is scenario else simulate(network, topology, changed)
+            result = simulate(network, topology, change(scenario, target))
             tallies[name].update(score(result, network))
     for name, tally in tallies.items():
         print(f"{name}: " + ", ".join(f"{what} {runs}" for what, runs in tally.items()))

@@ -410,14 +410,18 @@ def test_a_count_is_not_held_against_a_relay_whose_own_packets_are_lost_as_well(
 
 def test_losses_that_left_gaps_are_placed_by_those_and_not_by_counts():
     rng = random.Random(1)
-    (found,) = blamed(*with_reports(3, lambda one: one.seq < 10**9 and rng.random() < 0.3))
+    (found,) = blamed(*with_reports(3, lambda one: one.seq < 10**9 and rng.random() < 0.55))
     assert (found.nodes, found.sure, found.sources) == ((3,), True, (7, 8))
 
 
-def test_counts_from_before_the_records_or_across_a_step_of_the_clock_are_not_used():
+def test_a_victim_that_comes_back_after_its_reports_were_lost_is_not_taken_for_a_dropper():
+    records = [one for one in day() if one.source != 9 or one.time > 800]
+    assert blamed(records, [report(9, 0), report(9, 900, sent=90)]) == []
+
+
+def test_counts_from_across_a_step_of_the_clock_are_not_used():
     records, reports = with_reports(1, lambda one: False)
     later = [one for one in reports if one.record.time > 600]
-    assert blamed([one for one in records if one.time > 600], later) == []
     early = [
         replace(one, record=replace(one.record, time=one.record.time - 200)) for one in later[:14]
     ]
@@ -620,8 +624,9 @@ def test_an_application_that_keeps_failing_is_a_finding_even_with_no_reading_at_
     assert "nodes 4, 9 raised OSError 60 times" in found.text
 
 
-def test_a_rare_error_and_one_that_a_restart_has_mended_are_no_finding():
+def test_a_rare_error_an_old_one_and_one_that_a_restart_has_mended_are_no_finding():
     assert blamed(day(), [report(9, 300, app_error=3)]) == []
+    assert blamed(day(), [replace(report(9, 300, app_error=30), uptime_s=10**6)]) == []
     assert blamed(day(), [report(9, 300, app_error=30)])[0].kind == "app_error"
     assert blamed(day(), [report(9, 300, app_error=30), report(9, 410, booted=400)])[:1] == []
 
