@@ -55,7 +55,9 @@ def draw_costs(path: Path, rows: list[Row]) -> None:
         _bars(axes[0], rows, f"embed_{unit}")
         axes[0].set_xlabel(f"embedding, {_UNITS[unit]} a hop")
         _bars(axes[1], rows, f"step_{unit}")
-        axes[1].set_xlabel(f"receive to transmit, {_UNITS[unit]} a hop")
+        axes[1].set_xlabel(f"whole step, {_UNITS[unit]} a hop")
+        for panel in axes:
+            panel.locator_params("x", nbins=5)  # counts of six digits would run together
         if has_share:
             shares = [100 * row.get("embed_share_of_hop", 0) for row in rows]
             axes[2].barh(range(len(rows)), shares, color=list(map(_colour, rows)))
