@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from node_firmware import wire
 from rsu_decoder.common.errors import InputError
+from rsu_decoder.inputs.schema import checks_of
 from rsu_decoder.network.create import new_network
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import MAX_HOPS, MAX_NODES, Settings
@@ -93,14 +95,33 @@ def open_network(folder: str | os.PathLike[str]) -> Network:
     return Network.open(folder)
 
 
-def make_network(nodes: int, max_hops: int, scheme: str = "ncee", seed: int = 0) -> Network:
-    """As `ncee init` would make it, but in memory."""
+def make_network(
+    nodes: int,
+    max_hops: int,
+    scheme: str = "ncee",
+    seed: int = 0,
+    *,
+    seal: str = "source",
+    **sizes: Any,
+) -> Network:
+    """As `ncee init` would make it, but in memory. `sizes` are the scheme's, such as `symbols`."""
     if scheme not in SCHEMES:
         raise InputError(f"there is no scheme {scheme!r}; give one of {', '.join(SCHEMES)}")
+    if seal not in wire.SEALS:
+        raise InputError(f"there is no seal {seal!r}; give one of {', '.join(wire.SEALS)}")
     if not (2 <= nodes <= MAX_NODES and 1 <= max_hops <= MAX_HOPS):
         raise InputError(f"give 2 to {MAX_NODES} nodes, and 1 to {MAX_HOPS} hops")
+    checks = checks_of(SCHEMES[scheme])
+    for name, value in sizes.items():
+        if name not in checks:
+            raise InputError(f"{scheme} has no {name}; it takes {', '.join(checks) or 'no size'}")
+        try:
+            checks[name](value)
+        except ValueError as error:
+            raise InputError(f"{name} {error}") from None
     hops = min(max_hops, nodes - 1)
-    return new_network(Settings(nodes, hops, scheme=SCHEMES[scheme].sized(nodes, hops)), seed)
+    sized = SCHEMES[scheme].sized(nodes, hops, **sizes)
+    return new_network(Settings(nodes, hops, scheme=sized, seal=seal), seed)
 
 
 def read_link_table(

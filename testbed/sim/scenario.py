@@ -12,7 +12,7 @@ from rsu_decoder.network.network import Network
 from rsu_decoder.recovery.result import NodePath
 from rsu_decoder.schemes.delay_model import SPEED
 from testbed.air import RadioModel
-from testbed.sim.attacks import Attack
+from testbed.sim.attacks import ATTACKS, Attack
 from testbed.sim.power import Power
 from testbed.topology.model import Topology
 from testbed.topology.track import MAX_DURATION_S
@@ -58,6 +58,10 @@ class Scenario:
 
     def check(self, network: Network, topology: Topology) -> None:
         """Raise an InputError for what this network and topology cannot do."""
+        if not isinstance(network, Network):
+            raise InputError("the network must come from make_network or open_network")
+        if not hasattr(topology, "reach"):
+            raise InputError("the topology must be a LinkTable, or come from read_vehicles")
         settings = network.settings
         present = {node for _, node, _ in topology.switches()}
         rsus = range(0, -topology.rsus, -1)
@@ -66,6 +70,15 @@ class Scenario:
                 f"the topology has node {max(strangers)}, and the network's ids end at "
                 f"{settings.nodes - 1}; make a larger network"
             )
+        for node in (*rsus, *present):
+            for other, chance in topology.reach(node, 0).items():
+                if not 0 <= chance <= 1:
+                    raise InputError(
+                        f"the link from {node} to {other} has {chance!r}; give a chance from 0 to 1"
+                    )
+        for attack in self.attackers.values():
+            if attack.kind not in ATTACKS or not 0 <= attack.share <= 1:
+                raise InputError(f"{attack}: give a share up to 1, and one of {', '.join(ATTACKS)}")
         named = {
             "sources": self.sources or (),
             "apps": self.apps,

@@ -384,6 +384,8 @@ class World:
             return "no node was on when its first packet was due"
         if self._has_own_apps or not scenario.interval_s:
             return f"no application called node.send in {scenario.duration_s:g} s; run for longer"
+        if scenario.settle_s >= scenario.duration_s:
+            return f"the run ends before sending starts, at {scenario.settle_s:g} s; run for longer"
         return (
             f"each node sends every {scenario.interval_s:g} s, and none had its turn; "
             "run for longer, or shorten the interval"

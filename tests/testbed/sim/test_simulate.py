@@ -241,6 +241,7 @@ def test_every_try_and_acknowledgement_is_shown_in_order():
 @pytest.mark.parametrize(
     ("changes", "why"),
     [
+        ({"duration_s": 10}, "ends before sending starts"),
         ({"interval_s": 80000}, "shorten the interval"),
         ({"apps": {1: "def setup(node): pass"}}, "no application called node.send"),
         ({"apps": {1: "import numpy"}}, "raised an exception"),
@@ -256,6 +257,10 @@ def test_a_run_that_delivers_nothing_says_why(changes, why):
     ("changes", "fault"),
     [
         ({"off": [(7, 1)]}, "off has node 7"),
+        ({"attackers": {1: Attack("dropp")}}, "one of skip"),
+        ({"topology": LinkTable({(0, 1): 90})}, "a chance from 0 to 1"),
+        ({"topology": {(0, 1): 1}}, "must be a LinkTable"),
+        ({"network": "net"}, "make_network"),
         ({"interval_s": 0}, "interval_s is 0"),
         ({"payload_bytes": 200}, "payload_bytes is 200"),
         ({"at_settings": {"RN": 99}}, "ATRN"),
@@ -264,4 +269,12 @@ def test_a_run_that_delivers_nothing_says_why(changes, why):
 )
 def test_a_scenario_that_cannot_be_is_refused(changes, fault):
     with pytest.raises(InputError, match=fault):
-        run(line(1), **changes)
+        run(**{"topology": line(1)} | changes)
+
+
+def test_a_network_in_memory_takes_its_schemes_sizes():
+    settings = make_network(5, 3, symbols=12, seal="path").settings
+    assert (settings.scheme.symbols, settings.seal) == (12, "path")
+    for sizes in ({"symbols": 0}, {"bits": 8}):
+        with pytest.raises(InputError, match="symbols"):
+            make_network(5, 3, **sizes)

@@ -53,9 +53,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="how far an RSU's clock is ahead; once for each of several",
     )
-    add("--duration", type=console.number(1, MAX_DURATION_S), metavar="S", help="in virtual time")
-    add("--interval", type=console.number(0.01, 86400), metavar="S", help="a node's (default: 10)")
-    add("--settle", type=_seconds, metavar="S", help="before sending (links: 60, vehicles: 0)")
+    add(
+        "--duration",
+        type=console.number(1, MAX_DURATION_S),
+        metavar="S",
+        help="of the run, in virtual time",
+    )
+    add(
+        "--interval",
+        type=console.number(0.01, 86400),
+        metavar="S",
+        help="between a node's packets (default: 10)",
+    )
+    add(
+        "--settle",
+        type=_seconds,
+        metavar="S",
+        help="time for routes to form before nodes send (links: 60, vehicles: 0)",
+    )
     repeat("--off", type=_off, metavar="NODE@S", help="switch off a node, or rsu1, rsu2, ...")
     repeat(
         "--attack",
@@ -63,7 +78,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="make a relay skip, rewrite, alter, replay or drop all packets, or a share of them",
     )
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
-    add("--speed", type=console.number(0.01, 1e6), metavar="X", help="times real time, at most")
+    add(
+        "--speed",
+        type=console.number(0.01, 1e6),
+        metavar="X",
+        help="run at most X times as fast as real time",
+    )
     add(
         "--interpreter",
         choices=("auto", "micropython", "cpython"),
@@ -77,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file = partial(parser.add_argument, type=Path, metavar="FILE")
     add_file("--summary", help="write the tally as JSON")
     add_file(
-        "--packets", help="write a row of CSV for each packet: its delay, or where it was lost"
+        "--packets", help="write a row of CSV for each packet: its latency, or where it was lost"
     )
     add_file("--pcap", help="write every frame on the air, for Wireshark")
 
