@@ -5,11 +5,12 @@
 goes to standard error, so that they cannot disturb the other algorithms or the results.
 """
 
+import inspect
 import json
 import sys
 import traceback
 from collections.abc import Callable
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import count
@@ -27,7 +28,8 @@ from rsu_decoder.recovery.sensing import UNDECIDED, SensingMatrix
 
 SPELLING = "FILE.py:NAME"
 
-_SHOWN_CASE_CHARS = 400
+_WANTED = "must take (edges, signatures), and return a function of (source, hops, provenance)"
+_SHOWN_CASE_CHARS = 160
 _module_numbers = count()
 
 
@@ -48,6 +50,7 @@ def is_user_algorithm(name: str) -> bool:
     return ":" in name or name.lower().endswith(".py")
 
 
+@cache
 def load(name: str) -> Callable[..., Any]:
     """The function NAME of FILE.py, which is run once in each process."""
     file, _, function = name.rpartition(":")
@@ -57,6 +60,11 @@ def load(name: str) -> Callable[..., Any]:
     if not callable(found := getattr(module, function, None)):
         own = (key for key, value in vars(module).items() if _is_defined_in(value, module))
         raise InputError(f"{file} has no function {function}; it has {', '.join(own) or 'none'}")
+    try:
+        with suppress(ValueError):  # some built-in functions have no signature
+            inspect.signature(found).bind("edges", "signatures")
+    except TypeError:
+        raise InputError(f"{name} {_WANTED}") from None
     return found  # type: ignore[no-any-return]
 
 
@@ -103,8 +111,7 @@ class UserRecoverer:
         self._dtype = wide.dtype
         self._solve = self._call(None, make, self.codebook.edges.copy(), wide)
         if not callable(self._solve):
-            wanted = "it must return a function of source, hops and provenance"
-            raise self._error(f"returned {self._solve!r:.60}", None, wanted)
+            raise self._error(f"returned {self._solve!r:.60}", None, f"it {_WANTED}")
 
     def path(self, source: int, hops: int, provenance: Provenance) -> NodePath | None:
         """Its answer, which is well formed but may be wrong."""

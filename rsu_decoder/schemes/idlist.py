@@ -20,7 +20,9 @@ class IdList(Scheme):
     hides_path = False
     variant: ClassVar[str] = "ids"
 
-    id_bits: int = setting(whole(1, 8), 8, help="more leave room to grow (default: the fewest)")
+    id_bits: int = setting(
+        whole(1, 8), 8, help="bits for a relay's id, which limit --nodes (default: the fewest)"
+    )
 
     @classmethod
     def sized(cls, nodes: int, hops: int, id_bits: int = 0, **_: Any) -> Scheme:

@@ -50,7 +50,10 @@ class Ncee(Scheme):
     variant: ClassVar[str] = "paper"
 
     symbols: int = setting(
-        whole(1, choose.MAX_SYMBOLS), 0, metavar="M", help="default: the quickest that does"
+        whole(1, choose.MAX_SYMBOLS),
+        0,
+        metavar="M",
+        help="in a signature (default: the quickest that tells paths apart)",
     )
     """0 until `design` has chosen."""
 

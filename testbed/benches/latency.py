@@ -176,9 +176,9 @@ def _row(figure: str, scheme: str, load: float, hops: int | None, packets: Seque
 
 def table(rows: Sequence[Row]) -> Iterator[list[str]]:
     """Heads, then lines: for the rows of `by_hops`, or for those of `by_load`."""
-    x = rows[0]["figure"]
+    x, has_losses = rows[0]["figure"], any(row["main_loss"] for row in rows)
     heads = ["sent", "delivered", "median ms", "95% CI", "p99 ms", "× air floor"]
-    yield ["hops" if x == "hops" else "packets/s", "scheme", *heads, "most lost to"]
+    yield ["hops" if x == "hops" else "packets/s", "scheme", *heads, "most lost to" * has_losses]
     for row in sorted(rows, key=lambda row: row[x] or inf):
         cells = [f"{row[x]:g}" if row[x] else "all", row["scheme"], f"{row['sent']:,}"]
         times = ["-"] * 5

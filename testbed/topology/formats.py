@@ -53,7 +53,7 @@ _KNOWN: tuple[tuple[str, str, str, Flag | None], ...] = (
     (
         r"<gpx\b",
         "a GPS track",
-        f"import it with BonnMotion's GPXImport, and then {_BONNMOTION}",
+        f"import it with BonnMotion's GPXImport; then {_BONNMOTION}",
         None,
     ),
     (r"\btimestep_time\b", "SUMO's floating-car data as a table", _FCD, None),

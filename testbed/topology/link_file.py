@@ -167,7 +167,8 @@ class _Reader:
         return links
 
     def _say_range(self, how: str, pdrs: list[float]) -> None:
-        _log.info("%s: %s: pdr %.3g to %.3g", self._path, how, min(pdrs), max(pdrs))
+        ends = dict.fromkeys(f"{pdr:.3g}" for pdr in (min(pdrs), max(pdrs)))
+        _log.info("%s: %s: pdr %s", self._path, how, " to ".join(ends))
 
     def ids(self, links: _Links, aliases: dict[str, str]) -> dict[str, int]:
         known_nodes, root = self._known_nodes, self._root(aliases)

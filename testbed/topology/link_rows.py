@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     pdr: float | None
     row: FileRow
     scale: str = ""
-    """What the file had, in words, if `pdr` was converted."""
+    """What the file had, in words. Empty for a table's plain ratio."""
     channels: tuple[int, ...] = ()
     """In a k7 log, those that it was measured on. Empty means all."""
 

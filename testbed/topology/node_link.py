@@ -41,6 +41,11 @@ _QUALITIES = (
 _RATIOS = ("pdr", "prr", "quality", "loss")
 _ETX = ("etx", "tcedgecost")
 _NOT_QUALITIES = ("weight", "cost", "metric", "rssi", "snr", "distance")
+_KEY_WORDS = {
+    **{key: key.upper() for key in ("tq", "lq", "nlq", "lqi")},
+    **{"sourcetq": "source TQ", "targettq": "target TQ"},
+    **{"neighborlinkquality": "NLQ", "linkquality": "LQ"},
+}
 
 _OLSR_PERFECT_COST = 1024
 _TYPICAL_BAD_ETX = 32  # no mesh's median link is so bad, so the file has another scale
@@ -238,15 +243,17 @@ def _scale(keys: tuple[str, ...], found: list[tuple[float, FileRow]], is_olsr: b
         return _Scale(f"{name}, as 1/√ETX each way", lambda cost: min(1, math.sqrt(unit / cost)))
     if keys[0] == "loss":
         return _Scale(LOSS_SCALE, lambda loss: 1 - loss)
+    key_names = " toward the target and ".join(map(_KEY_WORDS.get, keys, keys)) + " back" * (
+        len(keys) - 1
+    )
     if most <= 1 and keys[0] != "lqi":
-        return _Scale("", float)
-    name = "LQI" if keys[0] == "lqi" else "TQ" if "tq" in keys[0] else "link quality"
+        return _Scale(f"{key_names}, unchanged", float)
     if keys[0] == "tq" and least >= 1 and (typical < _TQ_READINGS_MEET or most > 255):
         return _Scale("the inverse of TQ, as in batman-adv's graphs", lambda cost: 1 / cost)
     if most > 255 or typical <= 1:
-        raise most_at.error(f"{name} {most:g} is not on the others' scale, of 0 to 1 or 0 to 255")
+        raise most_at.error(f"{most:g} is not on the others' scale, of 0 to 1 or 0 to 255")
     caveat = " (only a rough guide to delivery)" * (keys[0] == "lqi")
-    return _Scale(f"{name} on a scale of 0 to 255{caveat}", lambda value: value / 255)
+    return _Scale(f"{key_names} on a scale of 0 to 255{caveat}", lambda value: value / 255)
 
 
 def _folded(value: Any) -> dict[str, Any]:

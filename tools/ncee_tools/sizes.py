@@ -23,7 +23,7 @@ def add_size_flags(add: Callable[..., object], nodes_help: str = "counting the R
     """For a command that needs one size."""
     nodes, hops = console.whole(2, MAX_NODES), console.whole(1, MAX_HOPS)
     add("--nodes", type=nodes, required=True, metavar="N", help=nodes_help)
-    add(*_HOPS_FLAGS, type=hops, required=True, metavar="H", help="the longest path")
+    add(*_HOPS_FLAGS, type=hops, required=True, metavar="H", help="hops of the longest path")
 
 
 def add_sweep_flags(

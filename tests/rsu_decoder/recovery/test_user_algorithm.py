@@ -67,7 +67,8 @@ def test_it_cannot_change_our_matrix_or_our_output(recover, capsys):
         ("pass", "other", "no function other; it has make"),
         ("pass", "", "as FILE.py:NAME"),
         ("return (", "make", "cannot be loaded: SyntaxError.*line 4"),
-        ("pass\n    return 5", "make", "returned 5 .*must return a function"),
+        ("pass\n    return 5", "make", "returned 5 .*return a function"),
+        ("pass\ndef direct(n, h, y):\n    pass", "direct", r"must take \(edges, signatures\)"),
     ],
 )
 def test_a_file_that_does_not_serve_says_why(recover, body, name, message):

@@ -71,7 +71,8 @@ def run(args: argparse.Namespace) -> None:
         return
     for _, group in groupby(rows, lambda row: (row["nodes"], row["hops"], row["symbols"])):
         _print_size(list(group))
-    print("No memo and no last relay. MB is the peak of a process that runs only that row.")
+    print("No cache of answers is used, and the last relay is not given.")
+    print("MB is the peak of a process that runs only that row.")
 
 
 def _run_chain(args: argparse.Namespace, given: Sequence[Size]) -> None:

@@ -48,12 +48,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="packets a second from all nodes together (default: up to saturation)",
     )
     packets, payload = console.whole(1, 100_000), console.whole(0, 100)
-    add("--packets", type=packets, default=1000, metavar="N", help="in each run (default: 1000)")
+    add(
+        "--packets",
+        type=packets,
+        default=1000,
+        metavar="N",
+        help="in each run, which lasts 5 s or more (default: 1000)",
+    )
     add("--payload", type=payload, default=8, metavar="BYTES", help="default: 8")
     add("--seed", type=console.seed, default=0, metavar="K", help="default: 0")
     add("--out", type=Path, metavar="FOLDER", help="also write CSV files and a plot here")
     add("--json", action="store_true", help="one object for each row")
-    where = "where the nodes are (default: on a line of --max-hops nodes)"
+    where = "where the nodes are (default: --max-hops of them on a line; --nodes sizes the field)"
     scenarios.add_topology_flags(parser.add_argument_group(where).add_argument)
     scenarios.add_radio_flags(parser.add_argument_group("the radio model").add_argument)
 
@@ -92,6 +98,7 @@ def run(args: argparse.Namespace) -> None:
             print(f"\n{heading}")
             heads, *lines = latency.table(rows)
             console.print_table(heads, lines, left=2)
+        print("\nThe air floor is what a packet's frames and acknowledgements alone would take.")
     if args.out:
         write_csv(args.out / "latency.csv", by_hops + by_load)
         paths = (row | {"path": " ".join(map(str, row["path"]))} for row in bench.sent)
