@@ -82,13 +82,13 @@ class Situation:
     def verdict(self, alerts: Sequence[Alert]) -> dict[str, str]:
         """Its `level` is "good" only with no alert, and every expected node heard."""
         states = Counter(node["state"] for node in self.nodes)
-        total = len(self.nodes) - states["unused"] - states["revoked"]
+        total = len(self.nodes) - states["spare"] - states["revoked"]
         of_all = f"of {count(total, 'node')}"
         if alerts:
             level = "bad" if any(alert.level == "bad" for alert in alerts) else "warning"
             missing = states["silent"] + states["unheard"]
             text = "Needs attention: " + ", ".join(self._causes(alerts, missing, of_all))
-        elif not states["ok"]:
+        elif not states["alive"]:
             level = "waiting"
             text = "No node is in range" if states["away"] else "Waiting for packets"
         elif states["awaited"]:
@@ -97,7 +97,7 @@ class Situation:
             level, text = "good", "The network is well"
         facts = []
         if total:
-            facts.append(f"{states['ok']} {of_all} {'in range' if self.is_moving else 'heard'}")
+            facts.append(f"{states['alive']} {of_all} {'in range' if self.is_moving else 'heard'}")
         if self.received:
             facts.append(self._delivery_text())
         heard = [node["seen"] for node in self.nodes if node["seen"] is not None]

@@ -82,10 +82,10 @@ class Metrics(Collector):
         info = GaugeMetricFamily("ncee_node_info", "Always 1", labels=["node", "name", "role"])
         for node in nodes:
             number = str(node["id"])
-            if node["state"] != "unused":
+            if node["state"] != "spare":
                 info.add_metric([number, node["name"], "leaf" if node["leaf"] else "relay"], 1)
             # A silent node's series ends, or a graph would show its last value as if it were new.
-            for one in node["values"] if node["state"] == "ok" else ():
+            for one in node["values"] if node["state"] == "alive" else ():
                 values.add_metric([number, one["name"], one["unit"]], one["value"])
         yield from (values, info)
 

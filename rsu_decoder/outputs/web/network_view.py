@@ -280,7 +280,7 @@ class NetworkView:
 
 
 def _state(status: NodeStatus, now: float, is_moving: bool) -> str:
-    """docs/map.md describes each."""
+    """Liveness's state, with two more. docs/map.md describes each."""
     state, last_heard = status.state, status.last_heard
     if state == "alive" and last_heard is not None and now - last_heard > (status.limit_s or inf):
         state = "awaited"  # an outage excuses its silence, but that does not show it to be well
@@ -288,7 +288,7 @@ def _state(status: NodeStatus, now: float, is_moving: bool) -> str:
         return "away"
     if state == "silent" and last_heard is None:
         return "unheard"
-    return {"alive": "ok", "spare": "unused"}.get(state, state)
+    return state
 
 
 @cache

@@ -40,7 +40,7 @@ function nodeCard(state, node, detail, day) {
     stateNotice(node, state),
     ...harms.map((alert) => (alert.nodes.includes(node.id) ? notice(alert.level, alert.text) : notice("", `Affected by: ${alert.text}`))),
     facts(
-      ["Heard", node.state === "ok" && `${ago(node.seen, state.now)}${node.rssi_dbm === null ? "" : `, at ${node.rssi_dbm} dBm`}`],
+      ["Heard", node.state === "alive" && `${ago(node.seen, state.now)}${node.rssi_dbm === null ? "" : `, at ${node.rssi_dbm} dBm`}`],
       ["Reading", node.values.length ? valuesText(node) : node.payload],
       ["Route", node.path && [...nodeButtons(state, node.path, " → "), node.rsu && ` ${node.rsu}`, latest && `, since ${moment(latest.time, state.now)}`]],
       ["Relays", relayText(state, node)],
@@ -59,7 +59,7 @@ function stateNotice(node, { now }) {
   if (node.state === "unheard") return notice("warning", "Never heard, though it is part of the network.");
   if (node.state === "awaited") return notice("", since ? `Not heard ${since}, but the RSU was not listening all that time.` : "Not heard yet.");
   if (node.state === "revoked") return notice("", "Its key is revoked.");
-  return node.state === "unused" && notice("", "Nothing has been heard from this id.");
+  return node.state === "spare" && notice("", "Nothing has been heard from this id.");
 }
 
 function relayText(state, relay) {

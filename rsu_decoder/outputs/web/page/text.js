@@ -38,11 +38,9 @@ export const valuesText = ({ values }) => values.map((one) => `${one.name} ${amo
 export const isNamed = (node) => node.name !== String(node.id);
 export const fullName = (node) => (isNamed(node) ? `${node.name} (node ${node.id})` : `Node ${node.id}`);
 
-const STATES = { ok: "heard", awaited: "awaited", revoked: "revoked", silent: "silent", unheard: "not heard", away: "away", unused: "unused" };
-
 export const isMissing = (node) => node.state === "silent" || node.state === "unheard";
 
 export function stateText(node) {
-  if (node.state === "ok" && node.suspect) return node.accused ? "at fault" : "check";
-  return STATES[node.state];
+  if (node.state === "alive" && node.suspect) return node.accused ? "at fault" : "check";
+  return node.state === "unheard" ? "not heard" : node.state;
 }

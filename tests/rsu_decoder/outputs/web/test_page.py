@@ -257,7 +257,7 @@ def test_a_dropper_a_silent_node_and_a_leaf_look_different_and_are_in_the_legend
         assert page.eval_on_selector(f"#legend .{look}", sample) == fills[look]
     assert len(set(fills.values())) == 3
     # The leaf sends every five minutes, where the others are silent after one.
-    expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["heard, leaf"])
+    expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["alive, leaf"])
     expect(page.locator('#nodes [data-node="9"]')).to_contain_text(["5 min ago"])
 
 

@@ -152,7 +152,7 @@ def test_a_flashed_node_is_awaited_and_then_missed_but_a_spare_id_never_is(tmp_p
         now = 2200.0
         sink.publish(readings([(1, 0)], 1010, now))
         state, samples = fetch(sink, "state.json"), metrics(sink)
-    assert [node["state"] for node in state["nodes"]] == ["ok", "unheard", *["unused"] * 5]
+    assert [node["state"] for node in state["nodes"]] == ["alive", "unheard", *["spare"] * 5]
     assert state["status"]["text"] == "Needs attention: 1 of 2 nodes is silent"
     assert [samples["ncee_node_silent", node] for node in "123"] == [0, 1, 0]
 
