@@ -74,7 +74,7 @@ class Relay:
         self._buffers = {}  # type: dict[int, tuple[bytearray, str]]
         self.waiting = []  # type: list[list[Any]]
         self.sent = self._retry_ms = 0
-        self._is_backlog = False
+        self._spread = 0  # the longest pause within a backlog, in 256 ms; negative before it starts
 
         # One function, with its tools as defaults: a local is read seven times as fast as an
         # attribute, and a call would cost a tenth of the step.
@@ -184,7 +184,7 @@ class Relay:
         # Its own packets keep their order, so that the last reading to arrive is the newest.
         if not self.waiting:
             return self.accept(packet, -1) is not None
-        self._is_backlog = False  # a busy source cannot afford the pauses
+        self._spread >>= 1  # a busy source cannot afford the pauses
         return self.hold(packet, -1) is not None
 
     def failed(self, link: "Link") -> None:
@@ -216,10 +216,10 @@ class Relay:
         """Settle the oldest waiting packet if it is time; return the milliseconds until then."""
         waiting, router = self.waiting, self._router
         if not waiting:
-            self._is_backlog = False
+            self._spread = 0
             return LONG_MS
         now = self._clock.ticks_ms()
-        if router.is_paused:
+        if router.is_paused or self._spread > 1:
             for entry in waiting:
                 entry[0] = now
         pause_ms = self._clock.ticks_diff(self._retry_ms, now)
@@ -227,17 +227,21 @@ class Relay:
             waiting.pop(0)
             self._count("no_route")
         elif not router.parent:
-            self._is_backlog = True
+            self._spread = -8 if router.is_paused else -1
             return LONG_MS if router.is_paused else 1000
         elif self._mac.is_probing:  # its verdict brings the next tick
             return 1000
-        elif 0 < pause_ms < 256:
+        elif 0 < pause_ms < 4096:
             return pause_ms
         else:
-            since_ms, packet = waiting.pop(0)
             # When a route comes back every node has a backlog, and the channel takes only so much.
-            if self.accept(packet, since_ms) and self._is_backlog:
-                self._pause(self._mac.urandom(1)[0])
+            # The first pause also lets the beacons that bring the news go by.
+            spread, self._spread = self._spread, abs(self._spread)
+            if spread >= 0:
+                since_ms, packet = waiting.pop(0)
+                self.accept(packet, since_ms)
+            if spread:
+                self._pause(self._spread * (self._mac.urandom(1)[0] + 256 * (spread < -1)))
         return 0
 
     def _pause(self, duration_ms: int) -> None:

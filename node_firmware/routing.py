@@ -99,6 +99,8 @@ class Gradient:
             self._eager = _EAGER_BEACONS  # it would be far better off with us
             if cost == NO_ROUTE and round_ and not _is_behind(round_, parent.round):
                 self._wanted = round_
+        if PAUSED <= cost < NO_ROUTE and not parent:  # no newer round will come until it is over
+            self.is_paused = True
         is_unmarked = node and cost != NO_ROUTE and (cost ^ count) & 7 and self._mac.tells == SILENT
         if is_unmarked:  # on such a radio, it leaves a parent that is silent for three rounds
             self._eager = _EAGER_BEACONS

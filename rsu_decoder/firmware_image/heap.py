@@ -14,7 +14,7 @@ from rsu_decoder.firmware_image.boot_code import lasting_code
 from rsu_decoder.firmware_image.compiler import link_files, split_image, strip_source
 
 HEAP_BYTES = 32_000
-_DATA_BYTES = 4_100  # tables and buffers, and the names that boot code leaves behind
+_DATA_BYTES = 3_900  # tables and buffers, and the names that boot code leaves behind
 _BYTES_PER_NODE = 2
 _RADIO_BYTES = 1_900  # what a radio's instruction set takes beyond WebAssembly
 _TRAFFIC_BYTES = 3_000  # a full queue, and room for the garbage of one packet

@@ -107,8 +107,8 @@ def live_heap(config, net, *, strained):
         ((255, 8, "ncee", "source", 64), "relay", 21.3, 23.0),
         ((15, 4, "ncee", "source", 10), "downlink", 20.6, 22.6),
         ((100, 12, "ncee", "path", 76), "downlink", 23.2, 24.9),
-        ((255, 8, "ncee", "source", 64), "downlink", 23.8, 25.4),
-        ((15, 4, "ncee", "source", 10), "bench", 22.0, 24.0),
+        ((255, 8, "ncee", "source", 64), "downlink", 23.8, 25.5),
+        ((15, 4, "ncee", "source", 10), "bench", 22.1, 24.1),
     ],
 )
 def test_the_live_heap_stays_within_its_budget(shape, role, steady_kib, strained_kib):

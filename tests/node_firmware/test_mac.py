@@ -215,8 +215,21 @@ def test_readings_are_kept_while_the_daemon_is_away(outage_s):
     assert not rig.sent
     assert rig.beacons_of.parse(rig.beacons[-1])[2] >= PAUSED
     rig.beacon(0, round_=4000)
-    rig.wait(2000)
+    Rig.wait(rig, 900)
+    assert not rig.sent  # while the beacons that bring the news go by
+    Rig.wait(rig, 8000)
     assert rig.payloads() == [b"0", b"1", b"2"]
+
+
+def test_a_node_with_no_parent_also_hears_that_the_daemon_is_away():
+    rig = Hop(parent=None)
+    rig.unreachable = {1}
+    rig.beacon(1, PAUSED + 128)
+    rig.node.send(b"kept")
+    Rig.wait(rig, 30_000)
+    rig.beacon(0, round_=4000)
+    Rig.wait(rig, 8000)
+    assert rig.payloads() == [b"kept"]
 
 
 def test_a_child_that_missed_the_pause_is_told_when_it_sends():
