@@ -192,7 +192,7 @@ def test_the_doctor_passes_a_good_node_and_tells_no_secret(ncee, radios, network
     before = files_on(radio), radio.parameters.saved
     found = findings(ncee, radio, network.folder)
     passed = ("SHA-256", "timer step", "embedding", "failed send", "neighbours", "restart", "files")
-    passed += ("adapter", "sleep", "file writing", "flash room", "last reset", "retuning")
+    passed += ("adapter", "sleep", "file writing", "flash space", "last reset", "retuning")
     assert [check for check in passed if not found[check].startswith("ok")] == []
     assert (files_on(radio), radio.parameters.saved) == before
     secrets, config = network.secrets, network.node_config(1)

@@ -151,7 +151,7 @@ def _test_node(
     try:
         test = SelfTest(RawRepl(session))
         yield from test.run()
-        yield _flash_room(free_bytes, RadioFiles(session).free_bytes())
+        yield _flash_space(free_bytes, RadioFiles(session).free_bytes())
     except LineLostError:
         raise
     except RadioError as error:
@@ -174,14 +174,14 @@ def _test_node(
     return test
 
 
-def _flash_room(before: int | None, after: int | None) -> CheckResult:
+def _flash_space(before: int | None, after: int | None) -> CheckResult:
     """Free bytes on each side of the self-test, whose files were the last in the file system."""
     if before is None or after is None:
-        return CheckResult("flash room", "note", "the radio does not say")
+        return CheckResult("flash space", "note", "the radio does not say")
     if after < before:
         loss = f"the test's deleted files still take {before - after:,}, against Digi's guide"
-        return CheckResult("flash room", "note", f"{after:,} bytes free; {loss}")
-    return CheckResult("flash room", "ok", f"{after:,} bytes free")
+        return CheckResult("flash space", "note", f"{after:,} bytes free; {loss}")
+    return CheckResult("flash space", "ok", f"{after:,} bytes free")
 
 
 def _frame_size(most: int, config: NodeConfig | None) -> CheckResult:
