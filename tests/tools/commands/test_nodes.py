@@ -34,11 +34,13 @@ def test_each_node_stands_beside_what_the_folder_wants(tmp_path):
     assert bridge["supply_mv"] > 2000
     assert (rows[3]["address"], rows[3]["last_heard"]) == ("0001020304050607", None)
 
+    network.with_name(5, "Planned")
     lines = ncee("nodes", network.folder).stdout.splitlines()
     assert lines[1].endswith("default (wanted: good.py)")
     assert "Bridge → 1 → RSU" in lines[2]
     assert lines[3].endswith("other (wanted: faulty.py), raised ZeroDivisionError")
-    assert lines[5:] == ["spare ids, never flashed or heard: 5 to 7"]
+    assert lines[5].split()[:5] == ["5", "Planned", "-", "spare", "never"]
+    assert lines[6:] == ["spare ids, never flashed or heard: 6 to 7"]
 
 
 def test_a_node_on_earlier_firmware_reads_as_unknown(tmp_path):

@@ -42,10 +42,12 @@ def run(args: argparse.Namespace) -> None:
     rows = _rows(network, args.sim, now)
     if args.json:
         return console.print_json(rows)
-    cells = [_cells(row, network, now) for row in rows if row["state"] != "spare"]
-    if cells:
+    settings = network.settings
+    planned = {*settings.names, *settings.node.leaves, *settings.apps}
+    spare = [row["node"] for row in rows if row["state"] == "spare" and row["node"] not in planned]
+    if cells := [_cells(row, network, now) for row in rows if row["node"] not in spare]:
         console.print_table(_HEADS, cells, left=len(_HEADS))
-    if spare := [row["node"] for row in rows if row["state"] == "spare"]:
+    if spare:
         print(f"spare ids, never flashed or heard: {_ranges(spare)}")
     return None
 
