@@ -164,13 +164,15 @@ def _accusation(
         noun = {Role.LINK: "the link", Role.RELAY: "relay"}.get(role, "node")
         names.setdefault(nodes, f"{noun} {network.spell(nodes)}")
     traffic = "what passes there" if len(names) > 1 else _TRAFFIC[suspects[0].role]
+    *likelier, last = names.values()
+    either = f"{', '.join(likelier)} or {last}" if likelier else last
     is_own_only = len(names) == 1 and suspects[0].role == Role.SOURCE
     doubt = ". A relay on its route may be picking them out" * is_own_only
     return Finding(
         nodes=tuple(dict.fromkeys(node for suspect in suspects for node in suspect.nodes)),
         kind=kind,
         packets=harmed,
-        text=f"{' or '.join(names.values())} {_VERBS[kind]} {_percent(harmed / carried)} of "
+        text=f"{either} {_VERBS[kind]} {_percent(harmed / carried)} of "
         f"{traffic} ({harmed:,} of {carried:,}, from {count(len(sources), 'source')}); "
         f"elsewhere {_percent(elsewhere)}" + doubt,
         links=tuple((s.nodes[0], s.nodes[1]) for s in suspects if s.role == Role.LINK),

@@ -200,7 +200,8 @@ def silence_findings(
         return
     for culprit, nodes in groups.items():
         since, missed = max(silent[n].since for n in nodes), sum(silent[n].missed for n in nodes)
-        name, behind = network.name(culprit), count(len(set(nodes) - {culprit}), "node")
+        name, others = network.name(culprit), len(set(nodes) - {culprit})
+        behind = "node" if others == 1 else count(others, "node")
         stamp, parent, doubt = history.stamp(since), routes[culprit][1], ""
         if culprit not in silent:
             text = f"relay {name} still sends, but the {behind} behind it fell silent together"
