@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from testbed.sim.api import LinkTable, Scenario, make_network, simulate
 
-QUALITIES = (0.3, 0.5, 0.7, 1.0)
+QUALITIES = (0.2, 0.4, 0.6, 1.0)
 
 
 def main(image: str) -> None:

@@ -25,7 +25,6 @@ from testbed.virtual_xbee import api_frames
 from testbed.virtual_xbee.adapter import Adapter, Pacer
 
 _READ_TIMEOUT_US = 100_000
-_BOOT_US = 1_000_000
 _NO_APP = b"def setup(node): pass\n"
 
 
@@ -70,7 +69,8 @@ def virtual_ring(
             station = stack.enter_context(closing(Station(medium, node, engine, told=True)))
             station.receive_delay_us = delay_us
             station.power(True)
-        medium.run(_BOOT_US)
+            while not (station.is_at_rest or station.errors):  # it boots, and tries its radio
+                medium.run(medium.now_us + _READ_TIMEOUT_US)
         timer = RoundTripTimer(
             port, network.settings.radio, lambda: medium.now_us / 1e6, port.sleep
         )

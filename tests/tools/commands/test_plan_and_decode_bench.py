@@ -1,3 +1,5 @@
+import json
+import re
 import subprocess
 import sys
 
@@ -82,13 +84,22 @@ def without_extras(*args):
 
 
 def test_plan_needs_no_extra_and_the_bench_names_its_own():
-    assert "Recommended: list" in without_extras("plan", "--nodes=2", "--max-hops=9").stdout
+    assert "Recommended: chain" in without_extras("plan", "--nodes=2", "--max-hops=9").stdout
     assert "'bench' extra" in without_extras("bench", "decode").stderr
 
 
-def test_the_bench_runs_every_algorithm_and_garbage():
+def test_the_bench_runs_every_algorithm_and_garbage_and_a_users_on_the_exported_packets(tmp_path):
     pytest.importorskip("sklearn")
-    rows = json_lines("bench", "decode", "--size", "20,7,96", "--packets", 6, "--json")
+    source = "def f(e, s):\n    return lambda n, h, y: print('met', n) or [n, 0]"
+    (tmp_path / "mine.py").write_text(source)
+    flags = "--size", "20,7,96", "--packets", 6, "--algorithm", "mine.py:f", "--export", "."
+    done = ncee("bench", "decode", *flags, "--json", cwd=tmp_path)
+    rows = list(map(json.loads, done.stdout.splitlines()))
+    own, exported = rows.pop(1), tmp_path / "cases-n20-h7-m96.mat"
+    assert (own["algorithm"], own["packets"], own["wrong"]) == ("mine.py:f", 6, 6)
+    _warm_up, *sources = map(int, re.findall(r"met (\d+)", done.stderr))
+    assert sources == loadmat(exported)["source"].ravel().tolist()
+    assert read_any_codebook(exported).symbols == 96
     row_of = {(row["algorithm"], row["case"]): row for row in rows}
     assert len(row_of) == 8
     assert row_of["sklearn-omp", "paths"]["time_vs_sklearn"] == 1
@@ -99,31 +110,6 @@ def test_the_bench_runs_every_algorithm_and_garbage():
             assert row["packets"] == (6 if case.startswith("paths") else 30)
             assert (row["not_recovered"], row["wrong"]) == (0, 0)
             assert row["max_steps"] <= row["budget_steps"]
-
-
-def test_an_own_algorithm_joins_the_bench_and_its_cases_are_exported(tmp_path):
-    (tmp_path / "mine.py").write_text(
-        "def f(e, s):\n    return lambda n, h, y: print(n) or [n, 1, 0]"
-    )
-    flags = (
-        "--nodes",
-        4,
-        "--max-hops",
-        2,
-        "--symbols",
-        4,
-        "--packets",
-        20,
-        "--export",
-        ".",
-        "--json",
-    )
-    rows = json_lines("bench", "decode", *flags, "--algorithm", "mine.py:f", cwd=tmp_path)
-    (own,) = (row for row in rows if row["algorithm"] == "mine.py:f")
-    (exported,) = tmp_path.glob("*.mat")
-    relays = loadmat(exported)["path"][:, 1]
-    assert (own["packets"], own["wrong"]) == (20, sum(relays != 1))
-    assert read_any_codebook(exported).symbols == own["symbols"]
 
 
 def test_garbage_that_is_a_paths_sum_is_not_counted_as_wrong():
