@@ -31,7 +31,7 @@ from rsu_decoder.pipeline.report import Report
 from rsu_decoder.store.commands import Command, CommandTable, Receipt
 from rsu_decoder.store.writer import StoreWriter
 
-_POLL_S = 0.05  # between looks at the table
+_POLL_S = 0.1  # between looks at the table
 _RETRY_S = 5.0  # after the table has failed
 _CHORES_S = 3600.0
 _MAX_EVENTS = 10_000
@@ -231,10 +231,11 @@ class DownlinkService(Listener):
         now = time.monotonic()
         records = (record for batch, _ in batches for record in batch)
         heard = self._engine.learn(records, [one for _, batch in batches for one in batch], now)
-        for leaf in heard.intersection(self._held):
-            address, packet, until = self._held.pop(leaf)
-            if now < until:
+        for leaf, (address, packet, until) in list(self._held.items()):
+            if leaf in heard and now < until:
                 self._send_for_collector(address, packet)
+            if leaf in heard or now >= until:
+                del self._held[leaf]
 
     def _hear(self, packet: bytes) -> None:
         now = time.monotonic()

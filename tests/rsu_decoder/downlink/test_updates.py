@@ -1,6 +1,7 @@
 """`push` and `rekey` on the real firmware, in virtual time."""
 
 from itertools import count
+from statistics import median
 
 import pytest
 from downlink_field import ECHO, edit, links, make_folder, open_field, set_app
@@ -9,6 +10,7 @@ from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import UPDATE_SECRET_FILE, Tuning
 from testbed.air import virtual_address
+from testbed.topology.random_graphs import random_graph
 
 LINE = links((0, 1), (1, 2), (2, 3))
 DIAMOND = links((0, 1), (0, 2), (1, 3), (2, 3), (1, 2))
@@ -246,5 +248,22 @@ def survives_a_cut(folder, is_rekey, victim, step):
 def test_a_power_cut_at_each_step_leaves_every_node_running_and_reachable(
     tmp_path, is_rekey, victim
 ):
-    steps = next(n for n in count() if not survives_a_cut(tmp_path / str(n), is_rekey, victim, n))
+    # The host's commands come in pairs, one for each node.
+    cuts = count(0, 1 if victim == "flash" else 2)
+    steps = next(n for n in cuts if not survives_a_cut(tmp_path / str(n), is_rekey, victim, n))
     assert steps >= 8
+
+
+def test_messages_are_confirmed_within_a_second_and_spare_the_readings(tmp_path):
+    network = make_folder(tmp_path, 16, 6)
+    with open_field(network, random_graph("field", 16, 1), settle_s=60, duration_s=160) as field:
+        delays = []
+        for number in range(100):
+            field.world.run(60 + number)
+            start = field.now()
+            assert field.send(1 + number % 15, b"%16d" % number).outcome == "done"
+            delays.append(field.now() - start)
+        field.wait(20)
+        summary = field.world.summary()
+    assert median(delays) < 1
+    assert summary["delivered"] >= 0.99 * summary["sent"] > 200
