@@ -38,7 +38,9 @@ class FolderCourier:
     def __init__(self, network: Network) -> None:
         check_downlink(network)
         self._table = CommandTable(network.folder)
-        self._start = f"start 'ncee rsu {shlex.quote(str(network.folder))}', or 'ncee collect'"
+        self._start = (
+            f"start or restart 'ncee rsu {shlex.quote(str(network.folder))}', or 'ncee collect'"
+        )
         self._offset_s = time.time() - time.monotonic()
         self._open: dict[int, tuple[Command, float]] = {}
         self._look_at = 0.0
@@ -102,7 +104,8 @@ def check_downlink(network: Network) -> None:
     if not network.settings.node.downlink:
         raise InputError(
             f"this network has no downlink; set downlink = true under [node] in "
-            f"{network.folder / SETTINGS_FILE}, and flash each node once more"
+            f"{network.folder / SETTINGS_FILE}, flash each node once more, "
+            "and restart the daemon"
         )
 
 

@@ -127,6 +127,7 @@ class Fleet:
         waiting: dict[int, int] = {}
         receipts: dict[int, Any] = dict.fromkeys(steps)
         sleepers = set(self.network.settings.node.leaves if may_sleep else ())
+        title = stage
         while receipts or waiting:
             commands = {}
             for node, receipt in receipts.items():
@@ -137,8 +138,8 @@ class Fleet:
                 except NodeError as error:
                     self.problems[node] = str(error)
             waiting |= zip(self._courier.post(commands.values()), commands, strict=True)
-            is_waking = waiting and sleepers.issuperset(waiting.values())
-            title = f"{stage}: waiting for leaves to wake" if is_waking else stage
+            if waiting and sleepers.issuperset(waiting.values()):
+                title = f"{stage}: waiting for leaves to wake"
             self._progress(title, len(steps) - len(waiting), len(steps))
             arrived = self._courier.collect() if waiting else {}
             receipts = {waiting.pop(id_): one for id_, one in arrived.items() if id_ in waiting}

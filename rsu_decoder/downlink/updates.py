@@ -72,6 +72,7 @@ class Updater:
     ) -> None:
         network.check_update_secret()
         self._fleet, self._confirm = Fleet(network, courier, progress), confirm
+        self.has_moved = False
         self._statuses: dict[int, Status] = {}  # of the nodes that answer
         self._changed: set[int] = set()
         self._need_cable: set[int] = set()
@@ -341,9 +342,13 @@ class Updater:
         left = [n for n, why in fleet.problems.items() if why != NO_DOWNLINK and n not in numbers]
         behind = dict.fromkeys([*left, *numbers], old) | self._rekeying().behind
         self._change_secrets(lambda secrets: secrets.with_rekeying(tuning=new, behind=behind))
-        # That was the point of no return.
+        self.has_moved = True  # that was the point of no return
         missed = numbers.keys() - self._keep(running, moment, with_rsus=True)
-        for node in left:
+        # A cable may have put one on the new channel already.
+        self._survey(
+            [node for node in left if node not in self._statuses and new.epoch == old.epoch]
+        )
+        for node in fleet.problems.keys() & left:
             fleet.problems[node] += "; it is left behind, and 'ncee push' fetches it"
         if missed:
             fleet.sleep("Waiting for those that missed it", moment + pace.trial + _RETURN_S)

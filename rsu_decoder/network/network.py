@@ -275,6 +275,8 @@ class Network:
         if path.exists():
             read_update_secret(self.folder)
             raise InputError(f"{path} is another network's; put this one's in its place")
+        if not self.secrets.update_check:
+            raise InputError("no node has the downlink yet; each needs one more 'ncee flash'")
         raise InputError(
             f"{path} is not there, and code, settings and keys need it; "
             "copy it from the folder that the nodes were flashed from"

@@ -39,7 +39,7 @@ def run_update(
         print(printable(f"Node {network.name(node)}: {why}."))
     for name in summary.rsus_behind:
         print(printable(f"An RSU is left behind ({name}): copy secrets.json to its folder."))
-    if updater.network.secrets.rekeying != network.secrets.rekeying:
+    if updater.has_moved:
         print(
             "secrets.json has changed: back it up, and copy it to any folder that you flash from."
         )

@@ -7,6 +7,7 @@ import pytest
 from downlink_field import ECHO, edit, links, make_folder, open_field, set_app
 
 from rsu_decoder.common.errors import InputError, RadioError
+from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.secrets import UPDATE_SECRET_FILE, Tuning
 from testbed.air import virtual_address
@@ -157,6 +158,19 @@ def test_a_node_that_is_revoked_during_a_rekey_does_not_get_the_keys(tmp_path, w
         secrets, stolen = field.network.secrets, field.world.nodes[1].files.files
         assert not secrets.rekeying.behind
         assert not any(secrets.link_key in data for data in stolen.values())
+
+
+def test_a_node_that_a_cable_has_put_on_the_new_channel_is_not_left_behind(tmp_path):
+    with open_field(make_folder(tmp_path, 3), links((0, 1), (1, 2))) as field:
+        edit(tmp_path, "radio_channel", 20)
+        station = field.world.nodes[2]
+        station.files.files.update(node_image(Network.open(tmp_path).node_config(2), ECHO.encode()))
+        for command in (("CH", 20), ("WR", None)):
+            station.parameters.atcmd(*command)
+        station.reset()
+        summary = field.push()
+        assert (summary.changed, summary.unchanged, summary.problems) == ([1], [2], {})
+        assert not field.network.secrets.rekeying.behind
 
 
 def test_nothing_moves_when_no_node_answers(tmp_path):

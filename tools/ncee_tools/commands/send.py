@@ -23,13 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("net", type=Path, metavar="NET", help="the folder of a running daemon or collector")
     # With nargs="?", argparse would refuse a TEXT that comes after a flag.
     add("text", metavar="TEXT", help="for the application's on_message callback").required = False
-    add("--node", metavar="ID", help="an id or a name")
+    add("--node", metavar="ID", help="an id or a name; needed unless --log is given")
     add("--hex", action="store_true", help="TEXT is bytes in hexadecimal")
     add(
         "--wait",
         type=number(0.1, MAX_WAIT_S),
         metavar="S",
-        help="when it expires (default: 30, and for a leaf twice report_s)",
+        help="seconds until the message expires (default: 30, and longer for a leaf)",
     )
     add("--log", action="store_true", help="list the messages sent, and what became of each")
     add("--json", action="store_true", help="one object a line")
