@@ -36,6 +36,7 @@ _TOGETHER = 3  # intervals, within which nodes that fall silent do so together
 _LEAVERS, _LEAVER_SHARE = 3, 0.15  # where more nodes leave one by one, they are taken to move
 _LEAST_MISSING = 15  # packets, beyond the slack of each period
 _SLACK, _SLACK_SHARE = 2, 0.01  # packets under way when a report is made; and of those sent
+_UNSEEN = 0.1  # of a period may lie before the first record
 _OWN_LOSS = 0.2  # a relay that loses more of its own packets is a victim, whatever its count
 _PLAIN_LOSS = 0.15  # a relay that leaves so many short gaps is better placed by those
 _NEARLY_ALL = 0.8
@@ -93,7 +94,10 @@ def find_droppers(
     )
     missing = sent - own - own_lost - relayed - relayed_lost - unplaced
     is_usable = ~overlap(outages, since, until) & (own_lost <= _OWN_LOSS * (own + own_lost))
-    excess = np.where(is_usable, missing - _SLACK - _SLACK_SHARE * sent, 0)
+    # The reports may reach further than the records, as when only the newest of those were read.
+    is_usable &= (since > -_UNSEEN * (until - since)) & (until <= history.time.max())
+    slack = _SLACK + sent * np.where(since < 0, 2 * _UNSEEN, _SLACK_SHARE)
+    excess = np.where(is_usable, missing - slack, 0)
     found, routes = {}, {}
     for one in np.unique(node[excess > 0]).tolist():
         at = np.flatnonzero((node == one) & is_usable)

@@ -82,7 +82,7 @@ def report(node, time, supply_mv=3300, booted=0, last_error=None, **counters):
 def with_reports(relay, drops, end=1200):
     """A day and its reports, in which `relay` drops what `drops` picks, and counts it as sent."""
     due = [report(node, time + node / 4) for time in range(0, end + 1, 300) for node in PARENT]
-    everything = day(turns=end // 10) + [one.record for one in due]
+    everything = day(turns=end // 10 + 1) + [one.record for one in due]
     sent, records, reports = Counter(), [], []
     for one in sorted(everything, key=lambda one: one.time):
         is_lost = relay in one.path[1:] and drops(one)
@@ -375,7 +375,9 @@ def test_a_relay_that_drops_everything_is_named_and_its_victims_are_not(relay, s
 def test_victims_that_get_through_now_and_then_are_not_accused_of_their_long_gaps():
     records, reports = with_reports(3, lambda one: True)
     detours = [
-        replace(one, path=(7, 4, 1, 0)) for one in day() if one.source == 7 and one.seq % 6 == 0
+        replace(one, path=(7, 4, 1, 0))
+        for one in day(turns=121)
+        if one.source == 7 and one.seq % 6 == 0
     ]
     assert told(blamed(records + detours, reports)) == [("loss", (3,), True)]
 
@@ -417,6 +419,13 @@ def test_losses_that_left_gaps_are_placed_by_those_and_not_by_counts():
 def test_a_victim_that_comes_back_after_its_reports_were_lost_is_not_taken_for_a_dropper():
     records = [one for one in day() if one.source != 9 or one.time > 800]
     assert blamed(records, [report(9, 0), report(9, 900, sent=90)]) == []
+
+
+@pytest.mark.parametrize(("since", "until"), [(325, 1200), (450, 1200), (700, 1200), (0, 1000)])
+def test_counts_are_not_used_for_a_time_whose_records_were_not_read(since, until):
+    records, reports = with_reports(1, lambda one: False)
+    found = blamed([one for one in records if since < one.time < until], reports)
+    assert all(one.kind != "loss" for one in found)
 
 
 def test_counts_from_across_a_step_of_the_clock_are_not_used():
