@@ -33,7 +33,8 @@ class Pipe:
     """The host's Board. The frequent calls have a letter each, and the others cross as text."""
 
     def __init__(self) -> None:
-        self._ms = self._us = self._resumed_us = self._clock_reads = 0
+        self._ms = self._us = self._clock_reads = 0
+        self._resumed_us = _real_us()
         self._polls_to_skip = 0  # a request for each empty poll would keep the host busy
         self._is_quiet = False  # the host has said that the next poll would find nothing
         self._unsent = b""
