@@ -79,7 +79,14 @@ class Fleet:
             node: self.node(node).write(*change, trial_s, self.wait_s(node), awake_s)
             for node, change in changes.items()
         }
-        return self.run("Writing", steps, may_sleep=True)
+        asleep_at = self.now() + awake_s
+        numbers = self.run("Writing", steps, may_sleep=True)
+        if self.now() + self.pace.answer > asleep_at:  # long files to many nodes
+            leaves = numbers.keys() & self.network.settings.node.leaves
+            wakes = {leaf: self.node(leaf).status(self.wait_s(leaf), awake_s) for leaf in leaves}
+            for leaf in leaves - self.run("Waking", wakes, may_sleep=True).keys():
+                del numbers[leaf]
+        return numbers
 
     def try_at(self, numbers: Mapping[int, int], moment: float) -> None:
         """No failure counts yet, since it may be only the answer that was lost."""

@@ -30,7 +30,7 @@ _ATTEMPTS = 4
 _FIRMWARE_BYTES = 64 * 1024  # of flash, where no cable has recorded what is free; it takes less
 _GENERATION_UNITS = 2  # with its marker
 _RESERVED_UNITS = 4  # that no application may take, so that the keys can still be changed
-_MAX_AWAKE_S = 1800
+_MAX_AWAKE_S = 3600
 
 
 class NodeError(Exception):

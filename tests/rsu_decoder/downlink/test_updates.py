@@ -200,6 +200,25 @@ def test_all_three_reach_a_leaf_when_it_wakes_and_say_that_they_wait(tmp_path):
         assert runs_new_app(field, 3)
 
 
+def test_a_leaf_that_fell_asleep_while_others_were_written_is_woken_for_the_trial(tmp_path):
+    slow = ECHO.replace("10000", "60000")
+    network = make_folder(tmp_path, 3, app=slow, node_leaves=[2], node_report_s=60)
+    with open_field(network, links((0, 1), (0, 2)), settle_s=100) as field:
+        post, held = field.post, []
+
+        def post_slowly(commands):
+            commands = list(commands)
+            if not held and any((one.node, one.kind) == (2, "sealed") for one in commands):
+                held.extend(post(commands))
+                field.wait(250)
+                return held
+            return post(commands)
+
+        field.post = post_slowly
+        set_app(tmp_path, slow.replace("got", "new"))
+        assert field.push().changed == [1, 2]
+
+
 def test_two_rsus_move_together(tmp_path):
     with open_field(make_folder(tmp_path, 3), links((0, 1), (-1, 2))) as field:
         assert field.send(2, b"hi").outcome == "done"
