@@ -38,6 +38,7 @@ def test_each_node_stands_beside_what_the_folder_wants(tmp_path):
     lines = ncee("nodes", network.folder).stdout.splitlines()
     assert lines[1].endswith("default (wanted: good.py)")
     assert "Bridge → 1 → RSU" in lines[2]
+    assert " s ago" in lines[2]
     assert lines[3].endswith("other (wanted: faulty.py), raised ZeroDivisionError")
     assert lines[5].split()[:5] == ["5", "Planned", "-", "spare", "never"]
     assert lines[6:] == ["spare ids, never flashed or heard: 6 to 7"]

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import time
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from rsu_decoder.outputs.terminal import for_stdout
 from rsu_decoder.pipeline.record import Record, with_values
 from rsu_decoder.pipeline.report import FIRMWARE_RELEASE, Report
 from rsu_decoder.store.database import RECORDS_FILE, SIMULATION_FILE
-from rsu_decoder.store.query import choose_database, last_heard
+from rsu_decoder.store.query import choose_database, last_heard, stored_outages
 
 EXAMPLE = "ncee nodes net"
 
@@ -38,8 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    network, now = Network.open(args.net), time.time()
-    rows = _rows(network, args.sim, now)
+    network = Network.open(args.net)
+    files = (network.folder / name for name in (RECORDS_FILE, SIMULATION_FILE))
+    has_run = args.sim or any(map(Path.exists, files))
+    database = choose_database(network.folder, args.sim) if has_run else None
+    now = _now(database)
+    rows = _rows(network, database, now)
     if args.json:
         return console.print_json(rows)
     settings = network.settings
@@ -52,14 +57,21 @@ def run(args: argparse.Namespace) -> None:
     return None
 
 
-def _rows(network: Network, simulated: bool, now: float) -> list[dict[str, Any]]:
+def _now(database: Path | None) -> float:
+    """A simulation has a clock of its own, which stands still once it has ended."""
+    if database and database.name == SIMULATION_FILE:
+        for outage in stored_outages(database):
+            if outage.until == math.inf:
+                return outage.since
+    return time.time()
+
+
+def _rows(network: Network, database: Path | None, now: float) -> list[dict[str, Any]]:
     """Before any daemon has run, the folder alone says which nodes to expect."""
     records: list[Record] = []
     reports: list[Report] = []
     liveness = Liveness(network, now)
-    files = (network.folder / name for name in (RECORDS_FILE, SIMULATION_FILE))
-    if simulated or any(map(Path.exists, files)):
-        database = choose_database(network.folder, simulated)
+    if database:
         records, reports = last_heard(database)
         liveness = stored_liveness(database, network, now)
     record_of = {record.source: with_values(record, network) for record in records}
