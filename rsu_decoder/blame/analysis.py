@@ -41,7 +41,7 @@ _LEAST_SHARE: dict[Kind, float] = {
     "replay": 0.002,
 }
 _MOVING_GAPS = 10  # a vehicle that drives off takes a few packets with it
-_LEAST_PACKETS = 8  # fewer that loop or pass the hop limit are a route changing, and no fault
+_LEAST_PACKETS = 8  # fewer that are lost or loop are one burst or one change of route
 _LOOP_SHARE = 0.01  # of its sources' packets
 _LEAST_REVOKED = 3  # packets; fewer at the end of the records may have been damaged on the way
 _SHARED_S = 120.0  # packets from before a restart do not arrive among later ones for so long
@@ -138,15 +138,17 @@ def _accusations(
     shares = [faults.only(culprit.is_guilty[cases.of_fault]) for culprit in accused]
     by_chance = int(faults.packets.sum() - sum(own.packets.sum() for own in shares))
     for culprit, own in zip(accused, shares, strict=True):
-        if _is_more_than_movement(history, kind, own):
+        if _is_lasting(history, kind, own):
             elsewhere = by_chance / max(1, len(history.fresh) - culprit.passed + by_chance)
             finding = _accusation(history, kind, culprit, own, elsewhere, network)
             yield _with_cause(finding, culprit.suspects, network, reports)
 
 
-def _is_more_than_movement(history: History, kind: Kind, own: Faults) -> bool:
+def _is_lasting(history: History, kind: Kind, own: Faults) -> bool:
     if kind == "loss" and history.is_moving:
         return len(own.source) >= _MOVING_GAPS
+    if kind == "loss":
+        return bool(own.packets.sum() >= _LEAST_PACKETS)
     if kind == "false_path":
         return packet_faults.looks_forged(history, own)
     return bool(len(own.source))

@@ -71,9 +71,9 @@ def proves_paths(network: Network) -> bool:
 
 def classify(record: Record, network: Network) -> tuple[Fate, NodePath | None]:
     """A record's fate, and the path that goes with it."""
-    if record.duplicate:
-        return Fate.REPLAY if record.seal == "replay" else Fate.REPEAT, None
     path = None if record.status == "guess" else record.path
+    if record.duplicate:
+        return Fate.REPLAY if record.seal == "replay" else Fate.REPEAT, path
     if record.seal == "bad":
         return Fate.BAD_SEAL, path
     if loop := record.loop or (path if path and first_cycle(path) else None):

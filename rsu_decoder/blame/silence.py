@@ -143,7 +143,7 @@ def _arrivals(
         return sum(parts, np.zeros(len(node)))
 
     recent = np.flatnonzero(history.time >= since.min())
-    is_placed = (packets.route != NO_ROUTE) & packets.is_genuine
+    is_placed = (packets.route != NO_ROUTE) & (packets.fate != Fate.BAD_SEAL)
     is_placed[history.odd] = False
     placed, unplaced = recent[is_placed[recent]], recent[~is_placed[recent]]
     own = within(packets.source[placed] * span + history.time[placed])

@@ -152,6 +152,12 @@ def test_several_faults_at_once_and_a_link():
     assert found[1].links == ((5, 2),)
 
 
+def test_a_few_packets_that_are_lost_together_accuse_nobody():
+    assert (
+        blamed(day(lambda one, _: not (one.source in (7, 8) and 50 < one.seq < 54) and one)) == []
+    )
+
+
 def test_chance_losses_and_an_outage_accuse_nobody():
     assert blamed([]) == blamed(day()) == []
     assert blamed(day(lambda one, rng: rng.random() > 0.1 and one)) == []
@@ -393,6 +399,12 @@ def test_beside_a_relay_that_drops_everything_no_silent_node_is_named_as_sure():
 def test_a_relay_that_drops_one_source_is_named_and_the_relays_before_it_are_not():
     assert told(blamed(*with_reports(1, lambda one: one.source == 7))) == [("loss", (1,), True)]
     assert told(blamed(*with_reports(3, lambda one: one.source == 7))) == [("loss", (3, 1), False)]
+
+
+def test_duplicates_on_other_routes_do_not_hide_a_relay_that_drops():
+    records, reports = with_reports(1, lambda one: one.source == 7)
+    copies = [replace(one, duplicate=True) for one in records if one.source == 2]
+    assert told(blamed(records + copies, reports)) == [("loss", (1,), True)]
 
 
 def test_losses_beside_a_relay_that_drops_everything_are_in_doubt():
