@@ -133,7 +133,7 @@ def score(result: Result, network: Network) -> dict[str, int]:
             return {"left out": 1}
         named, wronged = is_named(attacker, found), wrongs_another(attacker, found)
         return {"runs": 1, "named first": named, "another named as sure": wronged}
-    return {"runs": 1, "with a finding": bool(found)}
+    return {"runs": 1, "with a finding": bool(found), "accusing": any(one.accuses for one in found)}
 
 
 if __name__ == "__main__":
