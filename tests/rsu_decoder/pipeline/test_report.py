@@ -32,15 +32,15 @@ def test_a_report_is_sealed_and_is_no_record(scheme):
     rig, decoder = reporting(net), PacketDecoder(net)
     rig.hear(b"someone else's")
     rig.node.send(b"one")
-    rig.wait(311_000)
+    rig.wait(511_000)
     rig.node.send(b"two")
     one, *reports, two = (packet for _, packet in rig.sent)
     assert decoder.decode(two).seq - decoder.decode(one).seq == 1  # loss shows as gaps in these
-    first, second = reports_of(decoder, reports)
+    _, _, first, second = reports_of(decoder, reports)  # the first ones come sooner
     assert (second.node, second.record.path, second.record.seal) == (3, (3, 0), "ok")
     assert (second.parent, second.supply_mv, second.free_heap) == (0, 3300, None)
     assert second.uptime_s - first.uptime_s == 300
-    assert {name: n for name, n in second.counters.items() if n} == {"sent": 2, "foreign": 1}
+    assert {name: n for name, n in second.counters.items() if n} == {"sent": 4, "foreign": 1}
     assert (second.release, second.app_mark, second.last_error) == (FIRMWARE_RELEASE, 0, None)
     assert (second.has_downlink, second.is_leaf, second.address) == (
         True,
@@ -120,7 +120,7 @@ def test_a_report_with_a_bad_seal_is_a_record_and_no_report(at, bit):
 def test_each_wrong_guess_at_a_tag_is_a_record_even_with_the_id_and_mark_of_a_report():
     net = network()
     rig, decoder = reporting(net), PacketDecoder(net)
-    rig.wait(300_000)
+    rig.wait(11_000)
     ((_, genuine),) = rig.sent
     assert reports_of(decoder, [genuine])
     guesses = [

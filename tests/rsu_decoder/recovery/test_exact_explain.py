@@ -65,9 +65,10 @@ def test_blames_nobody_for_a_changed_symbol(codebook):
 
 
 @pytest.mark.parametrize(("nodes", "hops"), [(50, 8), (100, 12)])
-def test_names_faults_at_the_size_that_init_chooses(nodes, hops, monkeypatch):
-    monkeypatch.setitem(choose._QUICK.keywords, "paths", 1)
-    codebook = choose.design_codebook(nodes, hops, choose.promising_sizes(nodes, hops)[0], 1)
+def test_names_faults_at_the_size_that_init_chooses(nodes, hops):
+    codebook = choose.design_codebook(
+        nodes, hops, choose.promising_sizes(nodes, hops)[0], 1, sample=1
+    )
     search, rng = ExactSearch(codebook), np.random.default_rng(1)
     for _ in range(5):
         path = random_route(rng, nodes, hops)
