@@ -83,8 +83,8 @@ def test_flags_override_settings_and_arrows_suit_the_encoding(roadside):
     edit(roadside.network, "[rsu]", '[rsu]\nport = "none"\nalgorithm = "omp"\nweb = 0')
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
     with rsu_command(roadside, "--algorithm", "exact", env=ascii_only) as daemon:
-        roadside.radio.hear([Traffic(roadside.network).send((3, 7, 2, 0), b"21C")])
-        assert daemon.stdout.readline().endswith('  3 -> 7 -> 2 -> RSU  "21C"  -42 dBm\n')
+        roadside.radio.hear([Traffic(roadside.network).send((3, 7, 2, 0), b"hi")])
+        assert daemon.stdout.readline().endswith('  3 -> 7 -> 2 -> RSU  "hi"  -42 dBm\n')
         assert daemon.stderr.readline().startswith("live map: http://127.0.0.1:")
 
 
