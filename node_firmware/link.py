@@ -2,9 +2,7 @@
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any  # noqa: F401
-
-    from node_firmware.interfaces import Config
+    from typing import Any
 
 
 class Link:
@@ -28,7 +26,7 @@ class Link:
         self.penalty, self.misses = self.penalty * 7 >> 3, 0
 
 
-def may_use(config: "Config", node: int) -> bool:
+def may_use(config: "Any", node: int) -> bool:
     """Whether the settings allow this neighbour as the parent."""
     return (
         (config.next_hop is None or config.next_hop == node)
