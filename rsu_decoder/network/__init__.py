@@ -11,4 +11,5 @@ __all__ = [
     "radio_setup",
     "secrets",
     "settings",
+    "write_lock",
 ]
