@@ -24,6 +24,7 @@ LONG_GAP = 3
 _HELD_S = 30.0  # relays may keep a packet waiting
 _NEAR_IDS = 8  # a source's next id to arrive is rarely further on
 _STRANGERS, _NAMED_SHARE = 8, 0.3  # so many are named, and none in more than this of the paths
+_DEEP_HOPS = 12
 _MIN_RUN = 8  # damaged packets in order, to believe in a source that was never heard otherwise
 _RECOVERY_S = 60.0  # after an outage or a restart, until routes are back and queues are empty
 _RESTARTS_AN_HOUR = 4  # a node that restarts more often is at fault itself
@@ -63,6 +64,8 @@ def looks_forged(history: History, false: Faults) -> bool:
     is_odd = packets.fate[false.record] == Fate.SOUND
     if 2 * np.count_nonzero(is_odd) < len(is_odd):
         return True
+    if history.is_moving and packets.hops[history.fresh].max() > _DEEP_HOPS:
+        return False  # along a dense road, honest detours name ever new relays too
     odd = false.only(is_odd)
     claimed = packets.routes[packets.route[odd.record]]
     usual = np.hstack(

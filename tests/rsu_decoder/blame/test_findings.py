@@ -535,6 +535,16 @@ def test_a_damaged_packet_counts_if_it_came_when_due_or_between_its_neighbours()
     assert damaged([1204, 1500]) == 0
 
 
+def test_in_a_deep_network_whose_routes_keep_changing_odd_paths_accuse_nobody():
+    def fate(one, rng):
+        if 3 in one.path[1:] and rng.random() < 0.2:
+            return replace(one, path=(one.source, rng.choice([2, 5, 6, 11, 12, 13, 14]), 1, 0))
+        return wandering(one, rng) if one.last_relay == 2 else one
+
+    assert [one.kind for one in blamed(day(fate))] == ["false_path"]
+    assert blamed([*day(fate), record((*range(14, -1, -1),), seq=120, time=1207.0)]) == []
+
+
 def test_a_listener_who_sends_each_packet_again_with_the_next_id_convicts_nobody():
     """The relay signs the forgery too, and the real packet follows unless chance loses it."""
     net = network("chain", "path")
