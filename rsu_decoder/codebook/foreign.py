@@ -15,8 +15,7 @@ from rsu_decoder.codebook.arrays import checked_codebook
 from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.npz import MAX_ENTRIES, MAX_FILE_BYTES, read_npy
 from rsu_decoder.codebook.storage import load_codebook
-from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import InputError, require
 from rsu_decoder.inputs.opener import read_bytes, read_chunks
 from rsu_decoder.inputs.table import read_matrix
 from rsu_decoder.inputs.text import TextFile

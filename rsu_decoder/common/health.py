@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 
 SKIPS = {
     "foreign": "packets of another network or codebook",

@@ -1,4 +1,4 @@
-"""Numbers and names as people write them."""
+"""Numbers and names as people write them, and text that is safe for a terminal."""
 
 import unicodedata
 from itertools import groupby
@@ -23,3 +23,10 @@ def fold_name(name: str) -> str:
     folded = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", name).casefold())
     # Turkish has a dotted and a dotless i, which other keyboards type alike.
     return " ".join(folded.replace("i\u0307", "i").replace("\u0131", "i").split())
+
+
+def printable(text: str) -> str:
+    """`text` with control and format characters spelt out as escapes."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -14,7 +14,7 @@ from typing import TypeVar
 
 from node_firmware import downlink, generation
 from node_firmware.downlink import CREATE, NOTHING, RESTART, SCHEDULE, TAG_BYTES, TRY, WRITE
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.downlink.engine import STATUS_HEAD, pack_chain
 from rsu_decoder.network.description import DESCRIPTION_BYTES, Description
 from rsu_decoder.network.network import Network

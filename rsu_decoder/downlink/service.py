@@ -18,7 +18,7 @@ from typing import Any
 
 from node_firmware.downlink import seal, unseal
 from rsu_decoder.common.errors import InputError, NceeError, StoreError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.common.worker import Worker
 from rsu_decoder.downlink.client import message
 from rsu_decoder.downlink.engine import LEAF_PAUSE_S, DownlinkEngine, Outgoing

@@ -10,8 +10,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from rsu_decoder.common import syntax
-from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import InputError, require
 from rsu_decoder.firmware_image.attributes import shorten_attributes
 from rsu_decoder.firmware_image.layout import lay_out
 from rsu_decoder.firmware_image.linker import PACKAGE, Program, link

@@ -13,8 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rsu_decoder.common.errors import InputError, NceeError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import InputError, NceeError, require
 from rsu_decoder.common.worker import Worker
 from rsu_decoder.inputs.text import read_text
 from rsu_decoder.network.daemon_settings import Address, Broker

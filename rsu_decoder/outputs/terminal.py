@@ -8,7 +8,7 @@ from typing import Literal
 from node_firmware import wire
 from rsu_decoder.common.background_writer import BackgroundWriter
 from rsu_decoder.common.clock import local_time
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.payloads import TEMPERATURE
 from rsu_decoder.outputs.listener import Listener, OutputContext

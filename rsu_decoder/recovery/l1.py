@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import require
 from rsu_decoder.recovery.path_checks import as_path
 from rsu_decoder.recovery.result import Provenance, Recovery
 from rsu_decoder.recovery.sensing import UNDECIDED, SensingMatrix

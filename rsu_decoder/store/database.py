@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from rsu_decoder.common.errors import StoreError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.store import schema
 from rsu_decoder.store.schema import APPLICATION_ID, FORMAT
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import require
 from rsu_decoder.common.files import replace_file
 from testbed.benches.intervals import confidence_interval
 

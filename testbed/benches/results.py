@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsu_decoder.codebook.codebook import Codebook
-from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import InputError, require
 from rsu_decoder.common.files import replace_file
 from rsu_decoder.recovery.result import NodePath
 from rsu_decoder.recovery.user_algorithm import AlgorithmError

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsu_decoder.codebook.codebook import Codebook
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import require
 from rsu_decoder.recovery.path_checks import as_path
 from rsu_decoder.recovery.result import NodePath
 

@@ -16,7 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import require
 from testbed.interpreters.child import GuestError, write_files
 
 _FUEL = 10**13

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from node_firmware.wire import RSU
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
-from rsu_decoder.common.words import count
+from rsu_decoder.common.words import count, printable
 from rsu_decoder.inputs.table import read_lines
 from rsu_decoder.inputs.text import TextFile
 from rsu_decoder.network.settings import MAX_NODES

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.inputs.table import read_lines
 from rsu_decoder.inputs.text import TextFile
 from rsu_decoder.network.settings import MAX_NODES

@@ -14,8 +14,7 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from rsu_decoder.common import syntax
-from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import InputError, require
 from rsu_decoder.inputs.table import FileRow, read_lines, to_number, to_ratio
 from rsu_decoder.inputs.text import TextFile, tidy_json
 from testbed.topology.link_rows import LOSS_SCALE, Sample

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from node_firmware import wire
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.firmware_image.compiler import compile_image
 from rsu_decoder.firmware_image.sources import node_image
 from rsu_decoder.network.network import Network

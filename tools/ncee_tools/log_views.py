@@ -7,7 +7,7 @@ from ncee_tools import console
 from node_firmware import wire
 from rsu_decoder.blame.delivery import Delivery, RouteChange
 from rsu_decoder.common.clock import duration_text, local_time
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import for_stdout, remarks
 from rsu_decoder.pipeline.report import Report

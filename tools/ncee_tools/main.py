@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from rsu_decoder.common.errors import InputError, NceeError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 
 # The commands, by who uses them. Each is a module in `commands`, and only the chosen one is
 # imported, so that help appears at once.

@@ -9,7 +9,7 @@ from ncee_tools.at_client import choice
 from ncee_tools.console import progress
 from rsu_decoder.common.errors import InputError
 from rsu_decoder.common.files import process_lock
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.downlink.client import FolderCourier
 from rsu_decoder.downlink.updates import Updater, UpdateSummary, name_nodes
 from rsu_decoder.network.network import Network

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsu_decoder.codebook.codebook import Codebook, complete_edges
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import require
 from rsu_decoder.common.progress import Progress
 from rsu_decoder.recovery.algorithms import GREEDY, make_recoverer
 from rsu_decoder.recovery.user_algorithm import UserRecoverer

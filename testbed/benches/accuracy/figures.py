@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import require
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.recovery.algorithms import GREEDY
 from rsu_decoder.recovery.user_algorithm import AlgorithmError

@@ -13,8 +13,7 @@ from importlib import import_module
 from itertools import chain, islice
 from math import ceil
 
-from rsu_decoder.common.errors import NceeError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import NceeError, require
 from rsu_decoder.common.progress import Progress
 from rsu_decoder.common.waiting import wait_in_slices
 from testbed.benches.intervals import confidence_interval

@@ -16,8 +16,7 @@ import numpy as np
 from rsu_decoder.codebook.codebook import Codebook, draw_signatures
 from rsu_decoder.codebook.storage import save_codebook
 from rsu_decoder.codebook_design.choose import design_codebook
-from rsu_decoder.common.errors import InputError, NceeError
-from rsu_decoder.common.extras import require
+from rsu_decoder.common.errors import InputError, NceeError, require
 from rsu_decoder.common.progress import Progress, silent
 from rsu_decoder.common.waiting import wait_in_slices
 from rsu_decoder.recovery.exact.beam import DEFAULT_STEPS

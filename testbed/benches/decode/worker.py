@@ -18,7 +18,7 @@ from rsu_decoder.codebook.codebook import Codebook
 from rsu_decoder.codebook.storage import load_codebook
 from rsu_decoder.codebook_design.estimate import random_cases
 from rsu_decoder.common.errors import NceeError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.recovery.algorithms import make_recoverer
 from rsu_decoder.recovery.exact.search import ExactSearch
 from rsu_decoder.recovery.result import NodePath

@@ -26,7 +26,7 @@ from virtual_radios import (
     without_downlink,
 )
 
-from rsu_decoder.common import extras
+from rsu_decoder.common import errors
 from rsu_decoder.common.errors import InputError, RadioError
 from rsu_decoder.firmware_image import compiler as compiling
 from rsu_decoder.network.network import Network
@@ -171,7 +171,7 @@ def test_without_a_compiler_it_installs_source(radios, network, monkeypatch, cap
     with caplog.at_level(logging.WARNING):
         flash_radio(radio, network)
     with pytest.raises(ValueError, match="pip install") as hint:
-        extras.require("mpy_cross_v6_1", "flash")
+        errors.require("mpy_cross_v6_1", "flash")
     assert str(hint.value) in caplog.text
     assert_works(radios, network)
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from rsu_decoder.common.errors import InputError, RadioError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.serial_api.port import Candidate, candidate_ports
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from ncee_tools import console, sizes
 from ncee_tools.simulation import scenarios
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.network.network import Network
 from rsu_decoder.network.settings import Settings
 from rsu_decoder.schemes import SCHEMES

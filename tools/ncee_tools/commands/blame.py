@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from rsu_decoder.blame.stored import stored_findings
-    from rsu_decoder.common.printable import printable
+    from rsu_decoder.common.words import printable
     from rsu_decoder.network.network import Network
     from rsu_decoder.outputs.terminal import for_stdout
     from rsu_decoder.store.query import Filter, choose_database, stored_records

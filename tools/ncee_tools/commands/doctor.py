@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rsu_decoder.common.errors import RadioError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 
 if TYPE_CHECKING:
     from ncee_tools.diagnosis.selftest import CheckResult

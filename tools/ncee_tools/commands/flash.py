@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ncee_tools import console
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 
 if TYPE_CHECKING:
     from ncee_tools.at_client.session import Session

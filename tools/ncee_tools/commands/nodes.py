@@ -13,7 +13,7 @@ from rsu_decoder.blame.liveness import Liveness, NodeStatus
 from rsu_decoder.blame.stored import stored_liveness
 from rsu_decoder.common.clock import duration_text
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import for_stdout
 from rsu_decoder.pipeline.record import Record, with_values

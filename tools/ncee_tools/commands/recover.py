@@ -8,7 +8,7 @@ from typing import Any
 from ncee_tools import console
 from rsu_decoder.codebook.foreign import read_any_codebook
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.inputs.cases import read_cases
 from rsu_decoder.recovery.algorithms import ALGORITHMS, make_recoverer
 from rsu_decoder.recovery.greedy.methods import MAX_BRANCHES

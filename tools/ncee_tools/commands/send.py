@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ncee_tools.console import number, print_json, print_table
 from rsu_decoder.common.errors import InputError
-from rsu_decoder.common.printable import printable
+from rsu_decoder.common.words import printable
 from rsu_decoder.downlink.client import MAX_WAIT_S, check_downlink, send, usual_wait_s
 from rsu_decoder.network.network import Network
 from rsu_decoder.store.commands import COMMANDS_FILE, CommandTable, LoggedMessage

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from rsu_decoder.common.printable import printable
-from rsu_decoder.common.words import count
+from rsu_decoder.common.words import count, printable
 from rsu_decoder.network.network import Network
 from rsu_decoder.outputs.terminal import for_stdout
 
