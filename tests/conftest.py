@@ -27,4 +27,4 @@ def no_collection_within_a_test():
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     """More than the cores, since the tests of virtual radios mostly wait."""
-    return min(12, (os.cpu_count() or 1) + 2)
+    return min(12, (os.cpu_count() or 1) + 1)
